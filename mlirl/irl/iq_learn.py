@@ -38,6 +38,8 @@ def inverse_q_loss(q: Tensor, values: Tensor, following: Tensor, expert_rows: in
 
 def inverse_q_agent(expert_rows: int, alpha: float) -> type[Agent]:
     class InverseQAgent(Agent):
+        kernel = None
+
         def make_objective(self, bf16: bool) -> Objective:
             objective = super().make_objective(bf16)
 

@@ -1,6 +1,8 @@
 """The networks of one SAC agent and the update that trains them, apart from where rows come from."""
 
 import math
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,8 @@ import torch
 from torch import Tensor
 
 from mlirl.errors import TrainingError
+from mlirl.kernels.build import kernels_allowed
+from mlirl.kernels.sac import SacKernel
 from mlirl.sac.compiler import Compiled, prepare_device, wants_bf16
 from mlirl.sac.objectives import Batch, ContinuousObjective, DiscreteObjective, Objective
 from mlirl.sac.policy import Policy
@@ -43,6 +47,13 @@ class Agent:
             return update(self.objective, sac, batch, noise, rates)
 
         self.update = Compiled(whole_update, compute)
+        self.uses_kernels = kernels_allowed(compute)
+
+    @cached_property
+    def kernel(self) -> SacKernel | None:
+        """It knows SAC's own losses only, so an agent with other losses has none."""
+        suits = self.uses_kernels and not self.spaces.discrete
+        return SacKernel.of(self.spaces, self.settings) if suits else None
 
     def make_objective(self, bf16: bool) -> Objective:
         kind = DiscreteObjective if self.spaces.discrete else ContinuousObjective
@@ -70,18 +81,22 @@ class Agent:
             self.rng.standard_normal((calls, settings.batch_size, self.spaces.action_size), np.float32),
             np.array([self._rates(progress, call) for call in range(calls)], np.float32),
         )
-        # Copies, since torch aligns its own memory, and the rounding of a product can depend on alignment.
-        tensors = [torch.tensor(column, device=self.device).contiguous() for column in columns]
-        with torch.no_grad():
-            for *batch, noise, rates in zip(*(tensor.unbind() for tensor in tensors), strict=True):
-                metrics = self.update(self.sac, Batch(*batch), noise, rates)
+        metrics = self.kernel(self.sac, columns) if self.kernel else self._update_in_torch(columns)
         self.updates += calls * settings.actor_every
-        self.metrics = dict(zip(METRICS, metrics.tolist(), strict=True))
+        self.metrics = dict(zip(METRICS, metrics, strict=True))
         if not math.isfinite(sum(self.metrics.values())):
             part = "policy" if np.isfinite(rewards).all() else "reward"
             raise TrainingError(f"SAC's loss is no longer finite. Try a lower recipe.{part}.learning_rate.")
         if self.device.type != "cpu":
             self._share_weights()
+
+    @torch.no_grad()
+    def _update_in_torch(self, columns: Sequence[np.ndarray]) -> list[float]:
+        # Copies, since torch aligns its own memory, and the rounding of a product can depend on alignment.
+        tensors = [torch.tensor(column, device=self.device).contiguous() for column in columns]
+        for *batch, noise, rates in zip(*(tensor.unbind() for tensor in tensors), strict=True):
+            metrics = self.update(self.sac, Batch(*batch), noise, rates)
+        return metrics.tolist()
 
     def _rates(self, progress: float, call: int) -> list[float]:
         settings, actions = self.settings, self.spaces.action_size

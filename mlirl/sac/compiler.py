@@ -1,9 +1,6 @@
 """Compile the update where that is possible, and choose its precision."""
 
 import logging
-import os
-import shutil
-import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +8,7 @@ from typing import Any
 import torch
 
 from mlirl.errors import InputError
+from mlirl.kernels.build import compiler
 from mlirl.settings import Compute
 
 log = logging.getLogger(__name__)
@@ -34,12 +32,7 @@ def wants_bf16(compute: Compute) -> bool:
     native = any(
         getattr(torch.cpu, probe, bool)() for probe in ("_is_amx_tile_supported", "_is_avx512_bf16_supported")
     )
-    return native and compute.device == "cpu" and compute.compile and has_compiler()
-
-
-def has_compiler() -> bool:
-    usual = {"win32": "cl", "darwin": "clang++"}.get(sys.platform, "g++")
-    return shutil.which(os.environ.get("CXX", usual)) is not None
+    return native and compute.device == "cpu" and compute.compile and compiler() is not None
 
 
 class Compiled:
@@ -60,7 +53,7 @@ class Compiled:
         self._chosen = self._eager
         if not self._compute.compile:
             return self._eager(*arguments)
-        if not has_compiler():
+        if compiler() is None:
             log.warning(
                 "No C++ compiler was found, so updates run eagerly and slower; install g++ or clang++."
             )

@@ -4,6 +4,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from mlirl.kernels.reward import score_rows
+from mlirl.rewards.network import RewardNetwork
 from mlirl.sac.agent import Agent
 from mlirl.sac.replay import Replay, Transitions
 from mlirl.sac.simulator import Experience, Simulator
@@ -114,6 +116,8 @@ class SacLearner:
         return rows, rewards
 
     def score(self, replay: Replay, reward: Scorer, places: np.ndarray) -> np.ndarray:
+        if isinstance(reward, RewardNetwork) and self.agent.uses_kernels:
+            return score_rows(reward, replay, places)
         return reward.score(replay[places])
 
     def _rollouts(self) -> Replay:

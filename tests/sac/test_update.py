@@ -96,9 +96,9 @@ def trained(compute, calls=4):
 
 
 def test_the_compiled_update_equals_the_eager_one():
-    from mlirl.sac.compiler import has_compiler
+    from mlirl.kernels.build import compiler
 
-    if not has_compiler():
+    if compiler() is None:
         pytest.skip("there is no C++ compiler")
     compiled, eager = trained(Compute(precision="float32")), trained(Compute(compile=False))
     assert compiled.update.is_compiled and not eager.update.is_compiled
