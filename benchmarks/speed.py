@@ -1,4 +1,4 @@
-"""Simulator steps a second on HalfCheetah, on one core, beside Stable-Baselines3's SAC.
+"""Simulator steps a second on HalfCheetah, on one core, beside the SAC of Stable-Baselines3 and of SBX.
 
     python -m benchmarks.speed
 
@@ -6,14 +6,17 @@ All have width 128, batch 128 and one critic update a step. Ours learn the rewar
 so that a change in the machine's load falls on every contender, and compilation is left out.
 """
 
+import subprocess
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
-from stable_baselines3 import SAC
 
+from benchmarks.peers.launch import HERE, peer_python, use_one_core
 from mlirl.demos import fit_to_env, load_demonstrations
 from mlirl.files import write_json
 from mlirl.irl.method import Context
@@ -29,19 +32,47 @@ ROUNDS, ROUND_SECONDS, CHUNK = 5, 1.0, 50
 PEER = "Stable-Baselines3 SAC"
 
 
-def ours(*, actor_every: int, compiled: bool = True) -> Callable[[], object]:
-    experiment, env = Experiment(), make_env(ENV_ID)
+def learner(experiment: Experiment) -> MlIrl:
+    env, rng = make_env(ENV_ID), np.random.default_rng(experiment.seed)
+    demos = fit_to_env(load_demonstrations(shipped_demonstrations("half_cheetah")), env)
+    return MlIrl(Context(experiment, Spaces.of(env), rng, lambda: env, demos))
+
+
+def started(method: MlIrl) -> MlIrl:
+    while not method.updates:
+        method.advance()
+    return method
+
+
+def ours(*, actor_every: int, compiled: bool = True, kernels: bool = True) -> Callable[[], object]:
+    experiment = Experiment()
     policy = experiment.recipe.policy
     policy.width, policy.batch_size, policy.actor_every = WIDTH, BATCH, actor_every
     experiment.compute.compile, experiment.recipe.improvement_steps = compiled, CHUNK
-    demos = fit_to_env(load_demonstrations(shipped_demonstrations("half_cheetah")), env)
-    method = MlIrl(Context(experiment, Spaces.of(env), np.random.default_rng(0), lambda: env, demos))
-    while not method.updates:
-        method.advance()
-    return method.advance
+    method = learner(experiment)
+    method.learner.agent.uses_kernels &= kernels
+    return started(method).advance
+
+
+def sbx(stack: ExitStack, burst: int) -> Callable[[], float]:
+    arguments = map(str, (HERE / "sbx_sac.py", WIDTH, BATCH, burst, CHUNK, ROUND_SECONDS))
+    pipe = subprocess.PIPE
+    child = stack.enter_context(
+        subprocess.Popen([peer_python("sbx"), *arguments], stdin=pipe, stdout=pipe, text=True)
+    )
+
+    def measure() -> float:
+        assert child.stdin and child.stdout
+        print(file=child.stdin, flush=True)
+        return float(child.stdout.readline())
+
+    measure()
+    return measure
 
 
 def sb3() -> Callable[[], object]:
+    from stable_baselines3 import SAC
+
     arch = {"net_arch": [WIDTH, WIDTH]}
     model = SAC(
         "MlpPolicy", make_env(ENV_ID), batch_size=BATCH, ent_coef=0.02, policy_kwargs=arch, device="cpu"
@@ -58,24 +89,28 @@ def arithmetic_limit() -> Callable[[], object]:
     return lambda: [torch.mm(left, right, out=out) for _ in range(products)]
 
 
-def pace(take_chunk: Callable[[], object]) -> float:
+def pace(take_chunk: Callable[[], object], seconds: float = ROUND_SECONDS) -> float:
     start, steps = time.perf_counter(), 0
-    while time.perf_counter() - start < ROUND_SECONDS:
+    while time.perf_counter() - start < seconds:
         take_chunk()
         steps += CHUNK
     return steps / (time.perf_counter() - start)
 
 
 def main() -> None:
-    with cpu_settings(1):
-        contenders = {
-            PEER: sb3(),
-            "mlirl, actor on every step as in SB3": ours(actor_every=1),
-            "mlirl, default (actor on every second step)": ours(actor_every=2),
-            "mlirl, default with compile=false": ours(actor_every=2, compiled=False),
-            "The default's hidden-layer products alone": arithmetic_limit(),
+    use_one_core()
+    with cpu_settings(1), ExitStack() as stack:
+        contenders: dict[str, Callable[[], float]] = {
+            PEER: partial(pace, sb3()),
+            "SBX SAC": sbx(stack, 1),
+            "SBX SAC, updating in bursts of 50 as we do": sbx(stack, CHUNK),
+            "mlirl, actor on every step as in both": partial(pace, ours(actor_every=1)),
+            "mlirl, default (actor on every second step)": partial(pace, ours(actor_every=2)),
+            "mlirl, default on torch.compile": partial(pace, ours(actor_every=2, kernels=False)),
+            "mlirl, default with compile=false": partial(pace, ours(actor_every=2, compiled=False)),
+            "The default's hidden-layer products alone": partial(pace, arithmetic_limit()),
         }
-        rounds = [{name: pace(chunk) for name, chunk in contenders.items()} for _ in range(ROUNDS)]
+        rounds = [{name: measure() for name, measure in contenders.items()} for _ in range(ROUNDS)]
     speeds = {name: [one[name] for one in rounds] for name in contenders}
     write_json(Path(__file__).parent / "results" / "speed.json", speeds)
     print("| | Steps a second (range) | Times SB3 |\n| --- | --- | --- |")

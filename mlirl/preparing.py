@@ -51,6 +51,7 @@ def prepare(
             demos = fit_to_env(demos, made)
             run._facts["expert_return"] = demos.return_mean
             run._facts["demonstrations"] = len(demos.episodes)
+            run._facts["demonstrated_actions"] = demos.has_actions
             run._experiment = _adapt_to_missing_actions(experiment, demos)
         else:
             demos = None

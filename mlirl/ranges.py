@@ -23,6 +23,10 @@ def at_least(low: float, default: Any) -> Any:
     return _setting(default, lambda value: low <= value < math.inf, f"{low} or more")
 
 
+def at_most(high: float, default: Any) -> Any:
+    return _setting(default, lambda value: -math.inf < value <= high, f"{high} or less")
+
+
 def positive(default: Any) -> Any:
     return _setting(default, lambda value: 0 < value < math.inf, "above 0")
 

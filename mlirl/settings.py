@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from mlirl.ranges import at_least, below_one, one_of, positive, share
+from mlirl.ranges import at_least, at_most, below_one, one_of, positive, share
 
 
 @dataclass(kw_only=True)
@@ -17,6 +17,8 @@ class PolicySettings:
     target_rate: float = share(0.005)
     temperature: float = positive(0.02)
     tune_temperature: bool = False  # then `temperature` is only where it starts
+    # What tuning aims at, for each dimension of a continuous action. Uniform actions have log 2.
+    target_entropy: float = at_most(0.69, -0.5)
     lookahead: int = at_least(1, 3)  # rewards summed in a critic's target, before the next state's value
     updates_per_step: float = positive(1.0)
     actor_every: int = at_least(1, 2)  # critic steps for each actor step

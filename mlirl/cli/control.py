@@ -1,6 +1,6 @@
 """Deep runs from the command line."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -99,4 +99,6 @@ def _demonstrations(config: DictConfig) -> Demonstrations:
         else Path(settings.path).expanduser()
     )
     demos = load_demonstrations(path, actions_path=settings.actions_path)
+    if not settings.actions:
+        demos = replace(demos, episodes=[replace(episode, actions=None) for episode in demos.episodes])
     return demos if settings.episodes is None else demos.first(settings.episodes)

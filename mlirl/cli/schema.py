@@ -27,6 +27,7 @@ class ControlEnv:
 class DemosConfig:
     path: str | None = None
     actions_path: str | None = None  # where actions are kept in a file of their own
+    actions: bool = True  # false learns as if they had not been recorded
     episodes: int | None = None  # use the first so many; by default all
     columns: PanelColumns = field(default_factory=PanelColumns)
 

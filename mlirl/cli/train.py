@@ -49,6 +49,8 @@ def _exact(config: DictConfig, folder: Path, started: float) -> None:
             f"algo={config.algo.name} is for Gymnasium environments. With env={config.env.kind}, "
             f"choose from {', '.join(EXACT_JOBS)}."
         )
+    if not config.demos.actions:
+        raise InputError(f"algo={config.algo.name} cannot do without actions. Leave out demos.actions.")
     if config.seed < 0:
         raise InputError(f"seed is {config.seed}, but must be 0 or more.")
     result = import_module(f"mlirl.cli.{EXACT_JOBS[config.algo.name]}").run(config, folder)

@@ -145,6 +145,7 @@ def _labels(runs: list[Record]) -> list[str]:
                 peers = siblings if "recipe" in cause else learners
                 alike = [entry for entry in peers if entry.get(cause) == run.settings.get(cause)]
                 keys -= {key for key in keys - _differing(alike) if key.startswith(effect)}
+        keys -= {"demos.actions"} - set(run.settings)  # To have them goes without saying.
         named = " ".join(f"{key}={run.settings.get(key, 'unset')}" for key in sorted(keys))
         labels.append(method_name(run.algo, run.reward) + (f" ({named})" if named else ""))
     return labels

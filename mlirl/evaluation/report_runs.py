@@ -171,6 +171,8 @@ def _settings(experiment: dict[str, Any], facts: dict[str, Any], source: Any) ->
         learning |= _flatten(source["experiment"]["env_kwargs"], "env.kwargs.")
         settings |= {f"source.{key}": value for key, value in learning.items()}
     given = dict(entry.lstrip("+").partition("=")[::2] for entry in facts.get("overrides", []))
+    if not facts.get("demonstrated_actions", True):
+        settings["demos.actions"] = "false"
     # Demonstrations are known by their return where they have one, since a path differs between machines.
     known = facts.get("expert_return") is not None
     if known and experiment["algo"]["name"] != "expert":

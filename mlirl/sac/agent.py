@@ -105,7 +105,9 @@ class Agent:
             rate *= min(1, (self.updates + 1) / WARM_UP_UPDATES)
             rate *= max(FINAL_RATE_SHARE, min(1, 2 * (1 - progress)))
         target_rate = 1 - (1 - settings.target_rate) ** settings.actor_every
-        target_entropy = 0.3 * math.log(actions) if self.spaces.discrete else -0.5 * actions
+        target_entropy = (
+            0.3 * math.log(actions) if self.spaces.discrete else settings.target_entropy * actions
+        )
         done = self.updates // settings.actor_every + call
         return [
             target_rate,

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+from mlirl import load_demonstrations
 from tests.runs.commands import TRAIN, assert_refused, mlirl, workplace
 from tests.runs.toys import saved_step
 
@@ -44,6 +45,8 @@ def here(tmp_path):
         ("demos.path=007", "007 does not exist"),
         ("demos.path=cut.npz", "cut.npz is damaged"),
         ("demos.episodes=4", "between 1 and 3"),
+        ("demos.actions=false algo=bc", "actions"),
+        ("recipe.policy.target_entropy=1", "must be 0.69 or less"),
         ("hydra.run.dir=cut.npz", "is a file"),
         ("hydra.run.dir=", "names no path"),
         ("resume=empty", "has no run.json"),
@@ -51,6 +54,17 @@ def here(tmp_path):
 )
 def test_bad_input_ends_with_status_2_one_line_and_no_litter(here, overrides, words):
     assert_refused(here, f"{TRAIN} {overrides}", words)
+
+
+def test_actions_can_be_withheld_and_a_report_says_so(here):
+    assert mlirl(here, f"{TRAIN} reward=state_only hydra.run.dir=both/with").status == 0
+    assert mlirl(here, f"{TRAIN} demos.actions=false hydra.run.dir=both/without").status == 0
+    assert load_demonstrations(here / "both/with/demonstrations.npz").has_actions
+    assert not load_demonstrations(here / "both/without/demonstrations.npz").has_actions
+    labels = [
+        line.split(" | ")[1] for line in mlirl(here, "report both").out.splitlines() if "ML-IRL" in line
+    ]
+    assert labels == ["ML-IRL, state only", "ML-IRL, state only (demos.actions=false)"]
 
 
 def test_help_lists_the_commands_and_the_settings(here):
