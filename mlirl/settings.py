@@ -46,9 +46,10 @@ class RewardSettings:
     batch_size: int = at_least(0, 256)  # rows from each side; 0 takes them all
     window: int = at_least(1, 10_000)  # the agent's latest steps, which stand for its present policy
     history_share: float = share(0.5)  # of the agent's rows, drawn from all of its past instead
-    closeness: float = at_least(0, 0.3)  # the prior's part for being near the demonstrations
+    closeness: float = at_least(0, 0.1)  # the prior's part for being near the demonstrations
     closeness_width: float = positive(0.1)
-    headway: float = at_least(0, 0.7)  # its part for having moved from an untrained agent toward them
+    headway: float = at_least(0, 0.9)  # its part for having moved from an untrained agent toward them
+    focus: float = at_least(0, 8.0)  # inputs count in that part by this power of the way to go on them
     square_penalty: float = at_least(0, 2.0)  # on the distance from the prior
     gradient_penalty: float = at_least(0, 0.0)
     average_share: float = share(0.25)  # the saved reward is the mean over this last share of the run
@@ -112,7 +113,9 @@ class Recipe:
     def transfer(cls) -> "Recipe":
         """For a reward that must move to another body, or demonstrations that come from one."""
         policy = PolicySettings(expert_share=0.0, cloning=0.0)
-        return cls(name="transfer", policy=policy, selection=SelectionSettings(share=0.5))
+        # The first phase has chosen the inputs already, so the prior need not narrow them further.
+        reward = RewardSettings(closeness=0.3, headway=0.7, focus=3.0)
+        return cls(name="transfer", policy=policy, reward=reward, selection=SelectionSettings(share=0.5))
 
     @classmethod
     def unaided(cls) -> "Recipe":
@@ -257,6 +260,7 @@ class Experiment:
     def from_dict(cls, content: dict[str, Any]) -> "Experiment":
         """Undo `dataclasses.asdict`."""
         recipe = content["recipe"]
+        recipe = recipe | {"reward": {"focus": 3.0} | recipe["reward"]}  # A run that names none had this.
         kinds = {"policy": PolicySettings, "reward": RewardSettings, "selection": SelectionSettings}
         parts = {name: kind(**recipe[name]) for name, kind in kinds.items() if name in recipe}
         nested: dict[str, Any] = {

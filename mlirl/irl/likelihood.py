@@ -48,8 +48,9 @@ class LikelihoodStep(RewardStep):
         settings, gates, parts = self.settings, self.network.gates, (expert.inputs, *others)
         inputs = torch.cat(parts) * gates
         width = settings.closeness_width * gates.square().sum().item()
+        start, mean, goal = self._landmarks * gates
         alive = settings.closeness * closeness(inputs, len(expert.inputs), width)
-        alive += settings.headway * headway(inputs, *(self._landmarks * gates))
+        alive += settings.headway * headway(inputs, start, mean, goal, settings.focus)
         absorbed = (settings.closeness + settings.headway) * expert.absorbed / ENDING_EVEN
         return list(alive.split([len(part) for part in parts])), absorbed
 

@@ -36,13 +36,14 @@ def landmarks(expert: Tensor, untrained: Tensor) -> Tensor:
     return torch.stack([start, mean, torch.where(mean > start, high, low)])
 
 
-def headway(inputs: Tensor, start: Tensor, mean: Tensor, goal: Tensor) -> Tensor:
+def headway(inputs: Tensor, start: Tensor, mean: Tensor, goal: Tensor, focus: float) -> Tensor:
     """1 at the goal, falling to 0 at the start, on the inputs that part expert and untrained agent most.
 
-    `mean - start` is the likelihood's first gradient for a linear reward, and its cube weighs the inputs.
+    `mean - start` is the likelihood's first gradient for a linear reward, and its power `focus` weighs
+    the inputs. With a low power, standing still in the expert's mean posture earns much of the whole.
     Each input is charged apart, so that overshooting one cannot make up for falling short on another.
     """
-    weights = torch.nn.functional.normalize((mean - start).abs() ** 3, p=1, dim=0)
+    weights = (focus * (mean - start).abs().clamp(min=1e-30).log()).softmax(0)
     distance = ((goal - start).abs() @ weights).clamp(min=LEAST_DISTANCE)
     return (1 - (inputs - goal).abs() @ weights / distance).clamp(min=-1)
 

@@ -72,7 +72,16 @@ def test_closeness_is_the_mean_of_a_cauchy_kernel():
 def test_headway_rises_from_the_untrained_agent_to_the_experts_upper_quartile_and_falls_past_it():
     points = torch.tensor([[-4.0, 0], [-2, 7], [0, -7], [1, 0]])
     marks = landmarks(torch.tensor([[-3.0, 0], [-2, 0], [-1, 0], [0, 0], [1, 0]]), points[:1])
-    np.testing.assert_allclose(headway(points, *marks), [0, 0.5, 1, 0.75])
+    np.testing.assert_allclose(headway(points, *marks, focus=3), [0, 0.5, 1, 0.75])
+
+
+@pytest.mark.parametrize(("focus", "first_share"), [(0, 1 / 2), (1, 2 / 3), (8, 256 / 257)])
+def test_focus_weighs_inputs_by_a_power_of_their_distance(focus, first_share):
+    start, goal = torch.zeros(2), torch.tensor([8.0, 4.0])
+    first, second = 8 * first_share, 4 * (1 - first_share)
+    only_the_first_reached = torch.tensor([[8.0, 0.0]])
+    reached = headway(only_the_first_reached, start, goal, goal, focus)
+    assert reached.item() == pytest.approx(first / (first + second))
 
 
 def test_the_prior_ranks_untried_states_below_the_experts():
