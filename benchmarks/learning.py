@@ -11,7 +11,6 @@ import json
 import os
 import subprocess
 import sys
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,6 @@ import numpy as np
 from filelock import FileLock
 
 from benchmarks.learning_cases import CASES, TRUE_REWARD_CASES
-from mlirl.demos import load_demonstrations
 from mlirl.files import write_json
 
 ROOT = Path(__file__).parents[1]
@@ -34,12 +32,8 @@ def run_case(name: str, seed: int, data: Path) -> Path:
     case, folder = CASES[name], RUNS / name / str(seed)
     if (folder / "result.json").is_file():
         return folder
-    if name == "acrobot":
-        run_case("acrobot_expert", 0, data)
-    if name == "hopper_no_actions":
-        demos = load_demonstrations(data / "cs285_Hopper-v4.pkl")
-        blind = [replace(episode, actions=None) for episode in demos.episodes]
-        replace(demos, episodes=blind).save(RUNS / "hopper_no_actions.npz")
+    if case.after:
+        run_case(case.after, CASES[case.after].seeds[0], data)
     settings = [word.format(data=data, runs=RUNS) for word in case.overrides.split()]
     settings += [f"seed={seed}", f"hydra.run.dir={folder}", *QUIET]
     if resumed := (folder / "run.json").is_file():

@@ -9,6 +9,7 @@ class Case(NamedTuple):
     overrides: str
     seeds: tuple[int, ...] = THREE
     retrains: str | None = None  # the case whose frozen reward, seed by seed, a new agent is given
+    after: str | None = None  # a case of one seed that writes this one's input
 
 
 def _on_file(env_id: str, file: str, more: str = "") -> Case:
@@ -16,6 +17,7 @@ def _on_file(env_id: str, file: str, more: str = "") -> Case:
 
 
 TRUE_REWARD_CASES = {
+    "custom_ant_true": "mlirl.envs:CustomAnt-v0",
     "disabled_ant_true": "mlirl.envs:DisabledAnt-v0",
     "disabled_ant_speed_true": "mlirl.envs:DisabledAntTargetSpeed-v0",
 }
@@ -23,15 +25,18 @@ ONE_DEMO = "reward=state_only demos.episodes=1"
 LINEAR = "reward=linear demos.episodes=1"
 
 CASES = {
-    "default": Case(""),
     "pendulum_paper": _on_file("Pendulum-v1", "imitation_pendulum.npz", "recipe=paper")._replace(
         seeds=(2, 3, 4)
     ),
     "pendulum": _on_file("Pendulum-v1", "stable_baselines_pendulum.npz"),
     "cartpole": _on_file("CartPole-v1", "imitation_cartpole.npz"),
     "acrobot_expert": Case("env=gym env.id=Acrobot-v1 algo=expert steps=30000 algo.episodes=20", (0,)),
-    "acrobot": Case("env=gym env.id=Acrobot-v1 demos.path={runs}/acrobot_expert/0/demonstrations.npz"),
-    "hopper_no_actions": Case("env=gym env.id=Hopper-v4 demos.path={runs}/hopper_no_actions.npz"),
+    "acrobot": Case(
+        "env=gym env.id=Acrobot-v1 demos.path={runs}/acrobot_expert/0/demonstrations.npz",
+        after="acrobot_expert",
+    ),
+    "hopper_no_actions": _on_file("Hopper-v4", "cs285_Hopper-v4.pkl", "demos.actions=false"),
+    "custom_ant_true": Case("env=custom_ant algo=expert algo.candidates=1"),
     "disabled_ant_true": Case("env=disabled_ant algo=expert algo.candidates=1"),
     "disabled_ant_speed_true": Case("env=disabled_ant_speed algo=expert algo.candidates=1"),
     "custom_ant": Case(f"env=custom_ant {ONE_DEMO}", FIVE),
@@ -51,3 +56,20 @@ for _name, _id in {
 }.items():
     CASES[f"cs285_{_name}"] = _on_file(_id, f"cs285_{_id}.pkl")
     CASES[f"cs285_{_name}_frozen"] = Case("", retrains=f"cs285_{_name}")
+
+for _name in ("hopper", "half_cheetah", "walker2d", "ant", "humanoid"):
+    CASES[f"table_{_name}"] = Case(f"env={_name}", FIVE)
+    CASES[f"table_{_name}_state_only"] = Case(f"env={_name} reward=state_only demos.actions=false")
+    CASES[f"table_{_name}_bc"] = Case(f"env={_name} algo=bc", (1,))
+    CASES[f"table_{_name}_frozen"] = Case("steps=150000", (1,), retrains=f"table_{_name}")
+
+# Each method's most important setting, tried at its default and on either side.
+_REWARD_RATES = [f"recipe.reward.learning_rate={rate}" for rate in (0.0005, 0.002, 0.008)]
+GRIDS = {
+    **dict.fromkeys(("ml_irl", "gail", "airl", "f_irl"), _REWARD_RATES),
+    "iq_learn": [f"algo.alpha={alpha}" for alpha in (0.125, 0.5, 2)],
+    "bc": [f"recipe.policy.learning_rate={rate}" for rate in (0.00025, 0.001, 0.004)],
+}
+for _algo, _grid in GRIDS.items():
+    for _level, _setting in zip(("low", "default", "high"), _grid, strict=True):
+        CASES[f"tune_{_algo}_{_level}"] = Case(f"env=hopper algo={_algo} steps=10000 {_setting}", (100,))

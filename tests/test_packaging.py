@@ -18,10 +18,20 @@ def test_every_public_name_can_be_reached():
     assert all(getattr(mlirl, name) for name in mlirl.__all__)
 
 
-def test_the_shipped_half_cheetah_has_five_episodes_above_5000():
-    demos = mlirl.load_demonstrations(mlirl.shipped_demonstrations("half_cheetah"))
-    assert (len(demos), demos.steps, demos.env_id) == (5, 5000, "HalfCheetah-v5")
-    assert demos.return_mean >= 5000
+# The experts of Table 1 in Zeng, Hong and Garcia (2024).
+@pytest.mark.parametrize(
+    ("name", "env_id", "papers_expert"),
+    [
+        ("hopper", "Hopper-v5", 3530.63),
+        ("half_cheetah", "HalfCheetah-v5", 5072.53),
+        ("walker2d", "Walker2d-v5", 5471.58),
+        ("ant", "Ant-v5", 5856.84),
+    ],
+)
+def test_five_shipped_episodes_reach_nine_tenths_of_the_papers_expert(name, env_id, papers_expert):
+    demos = mlirl.load_demonstrations(mlirl.shipped_demonstrations(name))
+    assert (len(demos), demos.steps, demos.env_id) == (5, 5000, env_id)
+    assert demos.return_mean >= 0.9 * papers_expert
 
 
 def test_a_task_without_shipped_demonstrations_says_how_to_get_some():

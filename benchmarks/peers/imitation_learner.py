@@ -30,7 +30,11 @@ Progress = Iterator[tuple[int, Any]]  # the steps so far, and the policy
 
 # Those of its train_adversarial script.
 DEFAULTS = {
-    "algorithm_kwargs": {"demo_batch_size": 1024, "n_disc_updates_per_round": 4},
+    "algorithm_kwargs": {
+        "demo_batch_size": 1024,
+        "n_disc_updates_per_round": 4,
+        "gen_replay_buffer_capacity": 2048,
+    },
     "rl": {
         "batch_size": 2048,
         "rl_kwargs": {"learning_rate": 3e-4, "batch_size": 64, "n_epochs": 10, "ent_coef": 0.0},

@@ -2,3 +2,4 @@
 defaults: [control_schema]
 
 name: gym
+sac_steps: 150000
