@@ -73,3 +73,10 @@ GRIDS = {
 for _algo, _grid in GRIDS.items():
     for _level, _setting in zip(("low", "default", "high"), _grid, strict=True):
         CASES[f"tune_{_algo}_{_level}"] = Case(f"env=hopper algo={_algo} steps=10000 {_setting}", (100,))
+
+_LOGS = "transitions.path={runs}/half_trained/0/transitions.npz"
+CASES |= {
+    "half_trained": Case("algo=expert steps=20000 algo.candidates=1 save_replay=true", (0,)),
+    "offline_half_cheetah": Case(f"algo=offline_ml_irl steps=20000 {_LOGS}", after="half_trained"),
+    "offline_half_cheetah_bc": Case("algo=bc steps=20000"),
+}
