@@ -74,6 +74,17 @@ for _algo, _grid in GRIDS.items():
     for _level, _setting in zip(("low", "default", "high"), _grid, strict=True):
         CASES[f"tune_{_algo}_{_level}"] = Case(f"env=hopper algo={_algo} steps=10000 {_setting}", (100,))
 
+for _algo in GRIDS:
+    for _name in ("half_cheetah", "hopper"):
+        CASES[f"compare_{_name}_{_algo}"] = Case(f"env={_name} algo={_algo} steps=10000")
+    _on_ant = f"algo={_algo} {ONE_DEMO} steps=20000"
+    CASES[f"compare_data_transfer_{_algo}"] = Case(f"env=disabled_ant {_on_ant}")
+    if _algo != "bc":
+        CASES[f"source_{_algo}"] = Case(f"env=custom_ant {_on_ant}")
+        CASES[f"compare_reward_transfer_{_algo}"] = Case(
+            "env=disabled_ant steps=20000", retrains=f"source_{_algo}"
+        )
+
 _LOGS = "transitions.path={runs}/half_trained/0/transitions.npz"
 CASES |= {
     "half_trained": Case("algo=expert steps=20000 algo.candidates=1 save_replay=true", (0,)),

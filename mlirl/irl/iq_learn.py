@@ -7,7 +7,6 @@ With the chi-squared regulariser, on batches that mix expert rows with the agent
 V(s') comes from the target critics. The run saves a reward network that is fitted to r on the side.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,14 +15,14 @@ from torch import Tensor
 
 from mlirl.irl.method import Context
 from mlirl.irl.ml_irl import MlIrl
-from mlirl.irl.reward_step import RewardStep, Sample
+from mlirl.irl.reward_step import RewardStep, Sample, absorbed_share
 from mlirl.rewards.network import RewardNetwork
 from mlirl.sac.agent import Agent
 from mlirl.sac.learner import SacLearner
 from mlirl.sac.networks import Weights
 from mlirl.sac.objectives import Batch, Objective
 from mlirl.sac.replay import Transitions
-from mlirl.settings import IqLearn, RewardSettings, SelectionSettings
+from mlirl.settings import IqLearn, SelectionSettings
 
 # A regression has no opponent to keep pace with, so it can move faster than an adversarial reward.
 FITTING_RATE = 3e-3
@@ -34,6 +33,16 @@ def inverse_q_loss(q: Tensor, values: Tensor, following: Tensor, expert_rows: in
     rewards = q - following
     losses = (values - following + rewards.square() / (4 * alpha)).mean(1) - rewards[:, :expert_rows].mean(1)
     return losses.sum()
+
+
+def absorbing_reward(expert_share: float, agent_share: float, alpha: float) -> float:
+    """The loss's minimum in the absorbing state, from the shares of time that the two sides spend there.
+
+    Left at 0, an end would pay more than the agent's other steps, and it would learn to fall at once
+    (Al-Hafez et al. 2023).
+    """
+    both = expert_share + agent_share
+    return 2 * alpha * (expert_share - agent_share) / both if both else 0.0
 
 
 def inverse_q_agent(expert_rows: int, alpha: float) -> type[Agent]:
@@ -59,21 +68,27 @@ def inverse_q_agent(expert_rows: int, alpha: float) -> type[Agent]:
 
 
 class ImpliedRewardStep(RewardStep):
-    """Fits the reward network to the critic. Nothing flows back: the learner's rows are paid 0."""
+    """Fits the reward network to the critic. Nothing flows back from the network to the learner."""
 
-    def __init__(
-        self, network: RewardNetwork, agent: Agent, settings: RewardSettings, progress: Callable[[], float]
-    ) -> None:
-        plain = replace(settings, learning_rate=FITTING_RATE, gradient_penalty=0.0, absorbing=False)
-        super().__init__(network, plain, agent.rng, progress)
-        self.agent = agent
+    def __init__(self, network: RewardNetwork, learner: SacLearner, alpha: float) -> None:
+        plain = replace(
+            learner.recipe.reward, learning_rate=FITTING_RATE, gradient_penalty=0.0, absorbing=False
+        )
+        super().__init__(network, plain, learner.agent.rng, lambda: learner.progress)
+        self.learner, self.agent, self.alpha = learner, learner.agent, alpha
 
     @property
     def model(self) -> "ImpliedRewardStep":
         return self
 
     def score(self, rows: Transitions) -> np.ndarray:
-        return np.zeros_like(rows.terminated)
+        """The critic takes the absorbing state to be worth 0, so every other step gains the difference."""
+        learner = self.learner
+        if learner.demos is None or not learner.recipe.reward.absorbing:
+            return np.zeros_like(rows.terminated)
+        sides = learner.demos, learner.replay
+        expert, agent = (absorbed_share(side.end_rate(), self.agent.gamma) for side in sides)
+        return np.full_like(rows.terminated, -absorbing_reward(expert, agent, self.alpha))
 
     @torch.no_grad()
     def implied(self, rows: Transitions) -> Tensor:
@@ -115,5 +130,6 @@ class InverseQLearning(MlIrl):
         return SacLearner(agent, context.simulator(), experiment.recipe, experiment.steps, self.demos)
 
     def make_reward_step(self, context: Context, network: RewardNetwork) -> RewardStep:
-        settings = context.experiment.recipe.reward
-        return ImpliedRewardStep(network, self.learner.agent, settings, lambda: self.learner.progress)
+        algo = context.experiment.algo
+        assert isinstance(algo, IqLearn)
+        return ImpliedRewardStep(network, self.learner, algo.alpha)

@@ -17,6 +17,12 @@ from mlirl.sac.replay import Replay, Transitions
 from mlirl.settings import RewardSettings
 
 
+def absorbed_share(end_rate: float, gamma: float) -> float:
+    """The share of time spent absorbed, where each true end stands for the discounted steps after it."""
+    absorbed_steps = end_rate * gamma / (1 - gamma)
+    return absorbed_steps / (1 + absorbed_steps)
+
+
 class Sample(NamedTuple):
     """One side's occupancy: rows for the time that it is alive, and the share that it spends absorbed."""
 
@@ -112,10 +118,7 @@ class RewardStep(ABC):
         return Sample(rows, self.network.inputs(rows.observations, rows.actions), self._absorbed(end_rate))
 
     def _absorbed(self, end_rate: float) -> float:
-        """The share of time spent absorbed, where each true end stands for the discounted steps after it."""
-        gamma = self.network.gamma
-        absorbed_steps = self.settings.absorbing * end_rate * gamma / (1 - gamma)
-        return absorbed_steps / (1 + absorbed_steps)
+        return absorbed_share(self.settings.absorbing * end_rate, self.network.gamma)
 
     def _steepness(self, expert: Sample, agent: Sample) -> Tensor:
         """The mean squared slope between the two samples (Gulrajani et al. 2017, centred on 0)."""

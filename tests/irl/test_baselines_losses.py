@@ -14,7 +14,7 @@ from mlirl.irl.airl import ShapedStep, log_chance, with_uniform
 from mlirl.irl.bc import cloning_loss
 from mlirl.irl.f_irl import H, covariance_loss
 from mlirl.irl.gail import DiscriminatorStep, logistic_loss
-from mlirl.irl.iq_learn import inverse_q_loss
+from mlirl.irl.iq_learn import absorbing_reward, inverse_q_loss
 from mlirl.irl.reward_step import Sample
 from mlirl.rewards.network import RewardNetwork
 from mlirl.sac.policy import Policy
@@ -130,3 +130,17 @@ def test_unregularised_iq_learn_is_the_choice_likelihood_on_expert_rows():
     q = torch.tensor([1.0, 3.0]).log()
     loss = inverse_q_loss(q[None, [0, 1, 1]], q.logsumexp(0).expand(1, 3), torch.rand(3), 3, math.inf)
     assert loss == pytest.approx(-math.log(1 / 4 * 3 / 4 * 3 / 4) / 3, rel=1e-5)
+
+
+@given(st.floats(0, 1), st.floats(0.01, 1), st.floats(0.1, 2))
+def test_iq_learn_s_absorbing_reward_minimises_its_loss_there(expert, agent, alpha):
+    def loss(reward):
+        # Where the only action is the policy's, V(s) - gamma V(s') is the reward itself.
+        return -expert * reward + (expert + agent) / 2 * (reward + reward**2 / (4 * alpha))
+
+    best = optimize.minimize_scalar(loss).x
+    assert absorbing_reward(expert, agent, alpha) == pytest.approx(best, abs=1e-4)
+
+
+def test_iq_learn_pays_nothing_extra_where_no_episode_ends():
+    assert absorbing_reward(0.0, 0.0, 0.5) == 0

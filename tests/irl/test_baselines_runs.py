@@ -5,6 +5,7 @@ import pytest
 
 import mlirl
 from mlirl.demos import Demonstrations
+from mlirl.irl.iq_learn import ImpliedRewardStep
 from tests.irl.tiny_runs import broken_train, learned, random_episodes, tiny_recipe, tiny_train
 
 BASELINES = ("bc", "gail", "airl", "f_irl", "iq_learn")
@@ -66,3 +67,17 @@ def test_ml_irl_s_selection_phase_cannot_pass_for_a_baseline(tmp_path):
     options = {"algo": "gail", "recipe": mlirl.Recipe.transfer(), "reward": "linear"}
     with pytest.raises(mlirl.InputError, match="would have no part"):
         tiny_train("Pendulum-v1", random_episodes("Pendulum-v1", 2), tmp_path, **options)
+
+
+@pytest.mark.parametrize(("absorbing", "pay"), [(True, 1.0), (False, 0.0)])
+def test_iq_learn_pays_for_going_on_where_only_the_agent_falls(absorbing, pay, tmp_path, monkeypatch):
+    demos = random_episodes("CartPole-v1", 2)
+    endless = replace(
+        demos, episodes=[replace(episode, terminated=False) for episode in demos.episodes]
+    )
+    paid, score = [], ImpliedRewardStep.score
+    monkeypatch.setattr(ImpliedRewardStep, "score", lambda *args: paid.append(score(*args)) or paid[-1])
+    recipe = tiny_recipe()
+    recipe.reward.absorbing = absorbing
+    tiny_train("CartPole-v1", endless, tmp_path, algo="iq_learn", recipe=recipe)
+    assert paid[-1] == pytest.approx(pay)
