@@ -24,6 +24,7 @@ class PolicySettings:
     actor_every: int = at_least(1, 2)  # critic steps for each actor step
     burst: int = at_least(1, 50)  # simulator steps between two rounds of updates
     random_steps: int = at_least(0, 1000)
+    random_episode: int = at_least(0, 100)  # during those steps, start anew after this many; 0 never does
     replay_size: int = at_least(1000, 1_000_000)
     normalize_critic: bool = True  # RMS normalisation of the critics' hidden layers
     standardize: bool = True  # observations, by the expert rows or else by the agent's own
@@ -50,6 +51,7 @@ class RewardSettings:
     closeness_width: float = positive(0.1)
     headway: float = at_least(0, 0.9)  # its part for having moved from an untrained agent toward them
     focus: float = at_least(0, 8.0)  # inputs count in that part by this power of the way to go on them
+    reach: float = at_least(0, 15.0)  # so far from the samples, in inputs, the prior still caps the reward
     square_penalty: float = at_least(0, 2.0)  # on the distance from the prior
     gradient_penalty: float = at_least(0, 0.0)
     average_share: float = share(0.25)  # the saved reward is the mean over this last share of the run
@@ -88,6 +90,7 @@ class Recipe:
             temperature=0.2,
             actor_every=1,
             burst=1,
+            random_episode=0,
             lookahead=1,
             normalize_critic=False,
             standardize=False,
@@ -112,15 +115,17 @@ class Recipe:
     @classmethod
     def transfer(cls) -> "Recipe":
         """For a reward that must move to another body, or demonstrations that come from one."""
-        policy = PolicySettings(expert_share=0.0, cloning=0.0)
+        policy = PolicySettings(expert_share=0.0, cloning=0.0, random_episode=0)
         # The first phase has chosen the inputs already, so the prior need not narrow them further.
-        reward = RewardSettings(closeness=0.3, headway=0.7, focus=3.0)
+        reward = RewardSettings(closeness=0.3, headway=0.7, focus=3.0, reach=0.0)
         return cls(name="transfer", policy=policy, reward=reward, selection=SelectionSettings(share=0.5))
 
     @classmethod
     def unaided(cls) -> "Recipe":
         """For an agent that has a reward, of whatever scale, and no demonstrations."""
-        policy = PolicySettings(expert_share=0.0, cloning=0.0, tune_temperature=True, temperature=0.05)
+        policy = PolicySettings(
+            expert_share=0.0, cloning=0.0, random_episode=0, tune_temperature=True, temperature=0.05
+        )
         return cls(name="unaided", policy=policy)
 
 
@@ -260,7 +265,11 @@ class Experiment:
     def from_dict(cls, content: dict[str, Any]) -> "Experiment":
         """Undo `dataclasses.asdict`."""
         recipe = content["recipe"]
-        recipe = recipe | {"reward": {"focus": 3.0} | recipe["reward"]}  # A run that names none had this.
+        # A run that does not name these settings had these values.
+        recipe = recipe | {
+            "policy": {"random_episode": 0} | recipe["policy"],
+            "reward": {"focus": 3.0, "reach": 0.0} | recipe["reward"],
+        }
         kinds = {"policy": PolicySettings, "reward": RewardSettings, "selection": SelectionSettings}
         parts = {name: kind(**recipe[name]) for name, kind in kinds.items() if name in recipe}
         nested: dict[str, Any] = {

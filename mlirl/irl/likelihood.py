@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mlirl.irl.prior import closeness, headway, landmarks, probes
+from mlirl.irl.prior import closeness, far_probes, headway, landmarks, probes
 from mlirl.irl.reward_step import RewardStep, Sample
 from mlirl.sac.replay import Replay
 
@@ -32,12 +32,20 @@ class LikelihoodStep(RewardStep):
         distance = torch.zeros(())
         if settings.closeness or settings.headway:
             unseen = probes(expert, agent, self.rng)
-            (on_expert, on_agent, on_unseen), absorbed = self._prior(expert, agent.inputs, unseen)
+            far = far_probes(agent, settings.reach, self.rng) if settings.reach else unseen[:0]
+            (on_expert, on_agent, on_unseen, on_far), absorbed = self._prior(
+                expert, agent.inputs, unseen, far
+            )
             expert_rewards, agent_rewards = expert_rewards - on_expert, agent_rewards - on_agent
             absorbing = absorbing - absorbed
             # Probes count as the agent's, or a state would gain from never having been tried.
             unseen_rewards = self.network(unseen) - on_unseen
             gap, distance = gap - unseen_rewards.mean(), unseen_rewards.square().mean()
+            if settings.reach:
+                # A network may rise without bound where it has no data. A fall does no harm, so only the
+                # excess over where the other probes settle is charged.
+                settled = -1 / (2 * settings.square_penalty) if settings.square_penalty else 0.0
+                gap = gap - (self.network(far) - on_far).clamp(min=settled).mean()
         for side, rewards in ((expert, expert_rewards), (agent, agent_rewards)):
             distance = distance + side.expect(rewards**2, absorbing**2)
         return settings.square_penalty * distance - gap

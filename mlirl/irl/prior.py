@@ -13,6 +13,7 @@ from mlirl.irl.reward_step import Sample
 # In the expert's deviations. Nearer than this, an untrained agent says little about which way is forward.
 LEAST_DISTANCE = 2.0
 GOAL_QUANTILE = 0.75
+INPUTS_MOVED_FAR = 2
 
 
 def closeness(inputs: Tensor, experts: int, width: float) -> Tensor:
@@ -56,3 +57,10 @@ def probes(expert: Sample, agent: Sample, rng: np.random.Generator) -> Tensor:
     mix, spread = torch.tensor(rng.random((2, rows, 1), np.float32))
     noise = torch.tensor(rng.standard_normal((rows, size), np.float32))
     return torch.lerp(starts, ends, 1.5 * mix) + 2 * spread**2 * noise
+
+
+def far_probes(agent: Sample, reach: float, rng: np.random.Generator) -> Tensor:
+    """The agent's inputs with a few moved far away, as when a runner lies on its back."""
+    rows = agent.inputs[::2]
+    moved = rng.random(rows.shape) < INPUTS_MOVED_FAR / rows.shape[1]
+    return rows + reach * torch.tensor(moved * rng.standard_normal(rows.shape, np.float32))

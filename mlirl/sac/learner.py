@@ -60,6 +60,7 @@ class SacLearner:
             burst = min(self.settings.burst, end - self.steps)
             self.gather(burst)
             self.steps += burst
+            self._vary_random_starts()
             self._standardize(burst)
             self._update(reward)
         return self._rollouts() if self.recipe.rollouts and self.steps < self.budget else self.replay
@@ -71,6 +72,13 @@ class SacLearner:
         if self.replay.added < self.settings.random_steps:
             return self.agent.spaces.random_action(self.agent.rng)
         return self.agent.policy.act(observations, self.agent.rng)
+
+    def _vary_random_starts(self) -> None:
+        """The prior measures from the random steps. One long episode may spend them all on its back."""
+        simulator, longest = self.experience, self.settings.random_episode
+        random = self.replay.added < self.settings.random_steps
+        if random and isinstance(simulator, Simulator) and 0 < longest <= simulator.episode_steps:
+            simulator.begin_episode()
 
     def _standardize(self, burst: int) -> None:
         due = self.replay.added % STANDARDIZE_EVERY < burst

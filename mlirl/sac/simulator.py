@@ -49,6 +49,10 @@ class Simulator:
         self._observation = self.spaces.flatten(self.env.reset(seed=self._seed)[0])
         self._episode_actions: list[np.ndarray] = []
 
+    @property
+    def episode_steps(self) -> int:
+        return len(self._episode_actions)
+
     def _step(self, action: np.ndarray) -> tuple[np.ndarray, bool, bool]:
         observation, _, terminated, truncated, _ = self.env.step(self.spaces.decode(action))
         return self.spaces.flatten(observation), terminated, truncated

@@ -94,6 +94,23 @@ def test_the_prior_ranks_untried_states_below_the_experts():
     assert at_expert > max(elsewhere) + 0.3
 
 
+@pytest.mark.parametrize(("reach", "survives"), [(0.0, True), (15.0, False)])
+def test_reach_removes_a_rise_far_from_the_data(reach, survives):
+    rng = np.random.default_rng(0)
+    expert, agent = rows_at(rng.normal([2, 0], 0.5, (200, 2))), rows_at(rng.normal(0, 0.5, (200, 2)))
+    settings = RewardSettings(batch_size=64, width=32, learning_rate=0.005, activation="relu", reach=reach)
+    step = step_for(settings, expert)
+    first, second, last = step.network.layers[::2]
+    with torch.no_grad():
+        # One path through the network wakes twelve deviations out on the second input.
+        first.weight[0], first.bias[0] = torch.tensor([0, 0.5]), -6
+        second.weight[0], second.bias[0], second.weight[0, 0], last.weight[0, 0] = 0, 0, 1, 1
+    for _ in range(150):
+        step.step(expert, agent)
+    at_expert, far = Reward(step.network)([[2, 0], [0, 12]])
+    assert (far > at_expert) == survives
+
+
 def test_the_sparse_step_gives_no_weight_to_a_small_gap():
     expert, agent = rows_at([[2.0, 0.05]]), rows_at([[0.5, 0.0]])
     selection = SelectionSettings(learning_rate=0.01)
@@ -116,6 +133,7 @@ def test_the_papers_recipe_has_none_of_the_additions():
     paper = Recipe.paper()
     authors = {"width": 256, "batch_size": 100, "learning_rate": 1e-3, "temperature": 0.2}
     plain = {"actor_every": 1, "lookahead": 1, "burst": 1, "expert_share": 0, "cloning": 0}
+    plain["random_episode"] = 0
     off = {"schedule": False, "normalize_critic": False, "standardize": False, "infer_actions": False}
     assert paper.policy == PolicySettings(**authors, **plain, **off)
     reward = paper.reward

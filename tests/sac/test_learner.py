@@ -112,3 +112,12 @@ def test_a_full_replay_behaves_like_the_tail_of_a_list(bursts, last):
     assert replay.end_rate(last) == pytest.approx(np.mean(ends[-7:][-last:]))
     _, exists = replay.follow(replay.latest(), 2)
     assert exists[1].tolist() == [not ends[count] and count != kept[-1] for count in kept]
+
+
+@pytest.mark.parametrize(("longest", "starts"), [(0, [0]), (10, [0, 10, 20])])
+def test_the_random_steps_are_spread_over_several_episodes(longest, starts):
+    policy = {"random_steps": 30, "random_episode": longest, "burst": 5, "updates_per_step": 0.01}
+    learner = learner_on(end=None, limit=99, **policy)
+    learner.improve(Pays(np.zeros_like))
+    rows = learner.replay[learner.replay.latest()]
+    assert np.flatnonzero(rows.observations == 0).tolist() == starts and not rows.terminated.any()
