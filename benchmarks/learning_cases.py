@@ -55,13 +55,15 @@ for _name, _id in {
     "walker2d": "Walker2d-v4",
 }.items():
     CASES[f"cs285_{_name}"] = _on_file(_id, f"cs285_{_id}.pkl")
-    CASES[f"cs285_{_name}_frozen"] = Case("", retrains=f"cs285_{_name}")
+    # Only Walker2d needs the whole of the default budget.
+    _budget = "" if _name == "walker2d" else "steps=150000"
+    CASES[f"cs285_{_name}_frozen"] = Case(_budget, retrains=f"cs285_{_name}")
 
 for _name in ("hopper", "half_cheetah", "walker2d", "ant", "humanoid"):
     CASES[f"table_{_name}"] = Case(f"env={_name}", FIVE)
     CASES[f"table_{_name}_state_only"] = Case(f"env={_name} reward=state_only demos.actions=false")
     CASES[f"table_{_name}_bc"] = Case(f"env={_name} algo=bc", (1,))
-    CASES[f"table_{_name}_frozen"] = Case("steps=150000", (1,), retrains=f"table_{_name}")
+    CASES[f"table_{_name}_frozen"] = Case("steps=100000", (1,), retrains=f"table_{_name}")
 
 # Each method's most important setting, tried at its default and on either side.
 _REWARD_RATES = [f"recipe.reward.learning_rate={rate}" for rate in (0.0005, 0.002, 0.008)]

@@ -24,7 +24,7 @@ from mlirl.spaces import make_env
 from mlirl.training import cpu_settings
 
 GOAL, EPISODES, SEEDS, SCORE_EVERY, PATIENCE = 0.9, 3, (1, 2, 3), 1000, 10
-DEFAULT_STEPS, PAPER_STEPS = 50_000, 9_000_000  # those of env=half_cheetah
+DEFAULT_STEPS, PAPER_STEPS = 30_000, 9_000_000  # those of env=half_cheetah
 TUNED = "gail_seals_half_cheetah_best_hp_eval.json"
 
 

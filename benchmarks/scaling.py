@@ -19,7 +19,7 @@ from mlirl.files import write_json
 from mlirl.settings import Experiment
 from mlirl.training import cpu_settings
 
-DEFAULT_STEPS, ROUNDS, ROUND_SECONDS = 50_000, 5, 2.0
+DEFAULT_STEPS, ROUNDS, ROUND_SECONDS = 30_000, 5, 2.0
 LEFT_FOR_TIMING = 20_000
 
 

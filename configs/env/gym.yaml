@@ -2,4 +2,4 @@
 defaults: [control_schema]
 
 name: gym
-sac_steps: 150000
+sac_steps: 300000

@@ -3,6 +3,6 @@ defaults: [control_schema]
 name: half_cheetah
 id: HalfCheetah-v5
 demos: half_cheetah
-steps: 50000
+steps: 30000
 paper_steps: 9000000
 sac_steps: 100000
