@@ -26,6 +26,7 @@ def test_every_public_name_can_be_reached():
         ("half_cheetah", "HalfCheetah-v5", 5072.53),
         ("walker2d", "Walker2d-v5", 5471.58),
         ("ant", "Ant-v5", 5856.84),
+        ("humanoid", "Humanoid-v5", 5339.12),
     ],
 )
 def test_five_shipped_episodes_reach_nine_tenths_of_the_papers_expert(name, env_id, papers_expert):
