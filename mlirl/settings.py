@@ -121,6 +121,12 @@ class Recipe:
         return cls(name="transfer", policy=policy, reward=reward, selection=SelectionSettings(share=0.5))
 
     @classmethod
+    def steady(cls) -> "Recipe":
+        """For a body with many joints, which falls if it strays from the demonstrated actions."""
+        policy = PolicySettings(expert_share=0.5, cloning=300.0, updates_per_step=0.5, actor_every=1)
+        return cls(name="steady", policy=policy)
+
+    @classmethod
     def unaided(cls) -> "Recipe":
         """For an agent that has a reward, of whatever scale, and no demonstrations."""
         policy = PolicySettings(
@@ -129,7 +135,13 @@ class Recipe:
         return cls(name="unaided", policy=policy)
 
 
-RECIPES = {"fast": Recipe, "paper": Recipe.paper, "transfer": Recipe.transfer, "unaided": Recipe.unaided}
+RECIPES = {
+    "fast": Recipe,
+    "paper": Recipe.paper,
+    "steady": Recipe.steady,
+    "transfer": Recipe.transfer,
+    "unaided": Recipe.unaided,
+}
 
 
 @dataclass(kw_only=True)

@@ -1,9 +1,11 @@
-defaults: [control_schema]
+defaults:
+  - control_schema
+  - override /recipe@_global_.recipe: steady
 
 name: ant
 id: Ant-v5
 demos: ant
-steps: 100000
+steps: 60000
 paper_steps: 9000000
 sac_steps: 300000
 # Contact forces read zero in the paper's tasks, so leaving them out is the nearest match.
