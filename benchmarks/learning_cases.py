@@ -76,9 +76,13 @@ for _algo, _grid in GRIDS.items():
     for _level, _setting in zip(("low", "default", "high"), _grid, strict=True):
         CASES[f"tune_{_algo}_{_level}"] = Case(f"env=hopper algo={_algo} steps=10000 {_setting}", (100,))
 
+# Where another value beat the default. The grids were run under the fast recipe, and apply to it alone.
+TUNED = {algo: GRIDS[algo][0] for algo in ("gail", "airl", "f_irl", "bc")}
 for _algo in GRIDS:
     for _name in ("half_cheetah", "hopper"):
-        CASES[f"compare_{_name}_{_algo}"] = Case(f"env={_name} algo={_algo} steps=10000")
+        CASES[f"compare_{_name}_{_algo}"] = Case(
+            f"env={_name} algo={_algo} steps=10000 {TUNED.get(_algo, '')}"
+        )
     _on_ant = f"algo={_algo} {ONE_DEMO} steps=20000"
     CASES[f"compare_data_transfer_{_algo}"] = Case(f"env=disabled_ant {_on_ant}")
     if _algo != "bc":
