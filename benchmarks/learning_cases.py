@@ -62,7 +62,7 @@ for _name, _id in {
 for _name in ("hopper", "half_cheetah", "walker2d", "ant", "humanoid"):
     CASES[f"table_{_name}"] = Case(f"env={_name}", FIVE)
     CASES[f"table_{_name}_state_only"] = Case(f"env={_name} reward=state_only demos.actions=false")
-    CASES[f"table_{_name}_bc"] = Case(f"env={_name} algo=bc", (1,))
+    CASES[f"table_{_name}_bc"] = Case(f"env={_name} algo=bc steps=20000", (1,))
     CASES[f"table_{_name}_frozen"] = Case("steps=100000", (1,), retrains=f"table_{_name}")
 
 # Each method's most important setting, tried at its default and on either side.
@@ -92,8 +92,9 @@ for _algo in GRIDS:
         )
 
 _LOGS = "transitions.path={runs}/half_trained/0/transitions.npz"
+_CAREFUL = "algo.penalty=3 recipe.policy.temperature=0.1"
 CASES |= {
     "half_trained": Case("algo=expert steps=20000 algo.candidates=1 save_replay=true", (0,)),
-    "offline_half_cheetah": Case(f"algo=offline_ml_irl steps=20000 {_LOGS}", after="half_trained"),
+    "offline_half_cheetah": Case(f"algo=offline_ml_irl steps=20000 {_LOGS} {_CAREFUL}", after="half_trained"),
     "offline_half_cheetah_bc": Case("algo=bc steps=20000"),
 }

@@ -72,9 +72,7 @@ def test_ml_irl_s_selection_phase_cannot_pass_for_a_baseline(tmp_path):
 @pytest.mark.parametrize(("absorbing", "pay"), [(True, 1.0), (False, 0.0)])
 def test_iq_learn_pays_for_going_on_where_only_the_agent_falls(absorbing, pay, tmp_path, monkeypatch):
     demos = random_episodes("CartPole-v1", 2)
-    endless = replace(
-        demos, episodes=[replace(episode, terminated=False) for episode in demos.episodes]
-    )
+    endless = replace(demos, episodes=[replace(episode, terminated=False) for episode in demos.episodes])
     paid, score = [], ImpliedRewardStep.score
     monkeypatch.setattr(ImpliedRewardStep, "score", lambda *args: paid.append(score(*args)) or paid[-1])
     recipe = tiny_recipe()
