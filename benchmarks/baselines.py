@@ -51,13 +51,15 @@ def compare(
     rows = []
     for algo, more in algos.items():
         aided = [measure(options, demos, algo, seed, True, **more) for seed in options.seeds]
-        unaided = [] if algo == "bc" else [measure(options, demos, algo, options.seeds[0], False, **more)]
+        # GAIL takes every seed here too, since this is the form that its peer has.
+        seeds = {"bc": [], "gail": options.seeds}.get(algo, options.seeds[:1])
+        unaided = [measure(options, demos, algo, seed, False, **more) for seed in seeds]
         scores = [row["normalized_score"] for row in aided]
         cells = (
             ", ".join(f"{score:.2f}" for score in scores),
             f"{statistics.mean(scores):.2f} +- {statistics.pstdev(scores):.2f}",
             f"{statistics.mean(row['return_mean'] for row in aided):.0f}",
-            "".join(f"{row['normalized_score']:.2f}" for row in unaided),
+            ", ".join(f"{row['normalized_score']:.2f}" for row in unaided),
         )
         print(f"| `{algo}` | {' | '.join(cells)} |", flush=True)
         rows += aided + unaided
