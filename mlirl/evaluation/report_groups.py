@@ -71,7 +71,7 @@ def share(run: Record) -> float:
 
 
 def method_name(algo: str, reward: str = "state_action") -> str:
-    return METHODS.get(algo, algo) + _FORMS[reward]
+    return METHODS.get(algo, algo) + ("" if algo == "bc" else _FORMS[reward])  # BC has no reward.
 
 
 def make_sections(records: Sequence[Record]) -> list[Section]:

@@ -40,7 +40,7 @@ Styles = dict[str, dict[str, Any]]
 def section_svg(section: Section, sections: Sequence[Section]) -> bytes:
     """One task, in the colours that its groups have throughout the report."""
     styles = _styles(sections)
-    if len(styles) > len(_COLORS):
+    if any(style["linestyle"] != _DASHES[0] for style in styles.values()):  # The colours ran out.
         styles = _styles([section])
     with mpl.rc_context(_STYLE):
         figure = Figure(figsize=(10, 3.3), layout="constrained")
@@ -79,10 +79,16 @@ def mean_curve(curves: Sequence[np.ndarray], against: int) -> tuple[np.ndarray, 
 
 
 def _styles(sections: Sequence[Section]) -> Styles:
-    labels = dict.fromkeys(group.label for section in sections for group in section.groups)
+    by_method = all(len({g.runs[0].algo for g in s.groups}) == len(s.groups) for s in sections)
+    # Where no task has a method twice, a method keeps its colour whatever its settings.
+    keys = {g.label: g.runs[0].algo if by_method else g.label for s in sections for g in s.groups}
+    places = {key: index for index, key in enumerate(dict.fromkeys(keys.values()))}
     return {
-        label: {"color": _COLORS[index % len(_COLORS)], "linestyle": _DASHES[index // len(_COLORS) % 3]}
-        for index, label in enumerate(labels)
+        label: {
+            "color": _COLORS[places[key] % len(_COLORS)],
+            "linestyle": _DASHES[places[key] // len(_COLORS) % 3],
+        }
+        for label, key in keys.items()
     }
 
 

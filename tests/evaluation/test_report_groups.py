@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from mlirl.evaluation.report_groups import bootstrap, make_sections
+from mlirl.evaluation.report_groups import bootstrap, make_sections, method_name
 from mlirl.evaluation.report_plots import SECONDS, mean_curve
 from mlirl.evaluation.report_runs import find_runs
 from mlirl.evaluation.report_tables import markdown, seeds_csv
@@ -181,3 +181,7 @@ def test_a_setting_that_this_version_lacks_still_separates_groups(tmp_path):
     content["experiment"]["algo"]["novelty"] = 2
     file.write_text(json.dumps(content))
     assert labels(tmp_path) == ["ML-IRL (algo.novelty=2)", "ML-IRL (algo.novelty=unset)"]
+
+
+def test_only_a_method_with_a_reward_is_named_by_its_form():
+    assert [method_name(algo, "state_only") for algo in ("bc", "gail")] == ["BC", "GAIL, state only"]
