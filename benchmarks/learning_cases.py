@@ -22,20 +22,21 @@ TRUE_REWARD_CASES = {
     "disabled_ant_speed_true": "mlirl.envs:DisabledAntTargetSpeed-v0",
 }
 ONE_DEMO = "reward=state_only demos.episodes=1"
+HALF = "steps=50000"  # of the default budget
 LINEAR = "reward=linear demos.episodes=1"
 
 CASES = {
     "pendulum_paper": _on_file("Pendulum-v1", "imitation_pendulum.npz", "recipe=paper")._replace(
         seeds=(2, 3, 4)
     ),
-    "pendulum": _on_file("Pendulum-v1", "stable_baselines_pendulum.npz"),
-    "cartpole": _on_file("CartPole-v1", "imitation_cartpole.npz"),
+    "pendulum": _on_file("Pendulum-v1", "stable_baselines_pendulum.npz", HALF),
+    "cartpole": _on_file("CartPole-v1", "imitation_cartpole.npz", HALF),
     "acrobot_expert": Case("env=gym env.id=Acrobot-v1 algo=expert steps=30000 algo.episodes=20", (0,)),
     "acrobot": Case(
-        "env=gym env.id=Acrobot-v1 demos.path={runs}/acrobot_expert/0/demonstrations.npz",
+        "env=gym env.id=Acrobot-v1 demos.path={runs}/acrobot_expert/0/demonstrations.npz " + HALF,
         after="acrobot_expert",
     ),
-    "hopper_no_actions": _on_file("Hopper-v4", "cs285_Hopper-v4.pkl", "demos.actions=false"),
+    "hopper_no_actions": _on_file("Hopper-v4", "cs285_Hopper-v4.pkl", f"demos.actions=false {HALF}"),
     "custom_ant_true": Case("env=custom_ant algo=expert algo.candidates=1"),
     "disabled_ant_true": Case("env=disabled_ant algo=expert algo.candidates=1"),
     "disabled_ant_speed_true": Case("env=disabled_ant_speed algo=expert algo.candidates=1"),
@@ -49,21 +50,21 @@ CASES = {
     "custom_ant_speed": Case(f"env=custom_ant_speed {ONE_DEMO}"),
     "reward_transfer_speed": Case("env=disabled_ant_speed", retrains="custom_ant_speed"),
 }
-for _name, _id in {
-    "half_cheetah": "HalfCheetah-v4",
-    "hopper": "Hopper-v4",
-    "walker2d": "Walker2d-v4",
-}.items():
-    CASES[f"cs285_{_name}"] = _on_file(_id, f"cs285_{_id}.pkl")
-    # Only Walker2d needs the whole of the default budget.
-    _budget = "" if _name == "walker2d" else "steps=150000"
-    CASES[f"cs285_{_name}_frozen"] = Case(_budget, retrains=f"cs285_{_name}")
+# Only Walker2d needs the whole of the default budgets.
+for _name, _id, _learning, _retraining in (
+    ("half_cheetah", "HalfCheetah-v4", HALF, "steps=150000"),
+    ("hopper", "Hopper-v4", HALF, "steps=150000"),
+    ("walker2d", "Walker2d-v4", "", ""),
+    ("walker2d_short", "Walker2d-v4", HALF, ""),
+):
+    CASES[f"cs285_{_name}"] = _on_file(_id, f"cs285_{_id}.pkl", _learning)
+    CASES[f"cs285_{_name}_frozen"] = Case(_retraining, retrains=f"cs285_{_name}")
 
 for _name in ("hopper", "half_cheetah", "walker2d", "ant", "humanoid"):
     CASES[f"table_{_name}"] = Case(f"env={_name}", FIVE)
     CASES[f"table_{_name}_state_only"] = Case(f"env={_name} reward=state_only demos.actions=false")
     CASES[f"table_{_name}_bc"] = Case(f"env={_name} algo=bc steps=20000", (1,))
-    CASES[f"table_{_name}_frozen"] = Case("steps=100000", (1,), retrains=f"table_{_name}")
+    CASES[f"table_{_name}_frozen"] = Case("", (1,), retrains=f"table_{_name}")
 
 # Each method's most important setting, tried at its default and on either side.
 _REWARD_RATES = [f"recipe.reward.learning_rate={rate}" for rate in (0.0005, 0.002, 0.008)]

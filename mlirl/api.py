@@ -39,7 +39,7 @@ def train(
     algo: str | Algorithm = "ml_irl",
     reward: str = "state_action",
     recipe: str | Recipe | None = None,
-    steps: int = 50_000,
+    steps: int = 100_000,
     seed: int = 0,
     gamma: float = 0.99,
     folder: PathLike | None = None,

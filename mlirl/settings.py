@@ -265,7 +265,7 @@ class Experiment:
     algo: Algorithm = field(default_factory=Algorithm)
     reward: RewardForm = field(default_factory=RewardForm)
     recipe: Recipe = field(default_factory=Recipe)
-    steps: int = at_least(1, 50_000)
+    steps: int = at_least(1, 100_000)
     seed: int = at_least(0, 0)
     gamma: float = below_one(0.99)
     compute: Compute = field(default_factory=Compute)

@@ -18,7 +18,7 @@ class ControlEnv:
     id: str | None = None  # a Gymnasium id, or module:Id
     kwargs: dict[str, Any] = field(default_factory=dict)
     demos: str | None = None  # the shipped demonstrations that stand in for demos.path
-    steps: int = 50_000  # the default budget for learning from demonstrations
+    steps: int = 100_000  # the default budget for learning from demonstrations
     paper_steps: int = 360_000  # the same under recipe=paper, whose rollouts take two steps in three
     sac_steps: int = 100_000  # the same for an expert, and for retraining
 
