@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.peers.launch import peer_python, train_imitation, use_one_core
-from benchmarks.speed import ENV_ID, learner
+from benchmarks.speed import DEFAULT_STEPS, ENV_ID, PAPER_STEPS, learner
 from mlirl.demos import load_demonstrations
 from mlirl.evaluation.scoring import normalized, score_policy
 from mlirl.files import write_json
@@ -24,7 +24,6 @@ from mlirl.spaces import make_env
 from mlirl.training import cpu_settings
 
 GOAL, EPISODES, SEEDS, SCORE_EVERY, PATIENCE = 0.9, 3, (1, 2, 3), 1000, 10
-DEFAULT_STEPS, PAPER_STEPS = 30_000, 9_000_000  # those of env=half_cheetah
 TUNED = "gail_seals_half_cheetah_best_hp_eval.json"
 
 

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.speed import learner, pace, started
+from benchmarks.speed import DEFAULT_STEPS, learner, pace, started
 from mlirl.files import write_json
 from mlirl.settings import Experiment
 from mlirl.training import cpu_settings
 
-DEFAULT_STEPS, ROUNDS, ROUND_SECONDS = 30_000, 5, 2.0
+ROUNDS, ROUND_SECONDS = 5, 2.0
 LEFT_FOR_TIMING = 20_000
 
 

@@ -27,6 +27,7 @@ from mlirl.spaces import Spaces, make_env
 from mlirl.training import cpu_settings
 
 ENV_ID = "HalfCheetah-v5"
+DEFAULT_STEPS, PAPER_STEPS = 30_000, 9_000_000  # those of env=half_cheetah
 WIDTH = BATCH = 128
 ROUNDS, ROUND_SECONDS, CHUNK = 5, 1.0, 50
 PEER = "Stable-Baselines3 SAC"
