@@ -25,6 +25,7 @@ class PolicySettings:
     burst: int = at_least(1, 50)  # simulator steps between two rounds of updates
     random_steps: int = at_least(0, 1000)
     random_episode: int = at_least(0, 100)  # during those steps, start anew after this many; 0 never does
+    longest_episode: int = at_least(0, 0)  # the same, for the rest of the run
     replay_size: int = at_least(1000, 1_000_000)
     normalize_critic: bool = True  # RMS normalisation of the critics' hidden layers
     standardize: bool = True  # observations, by the expert rows or else by the agent's own
@@ -76,6 +77,8 @@ class Recipe:
     improvement_steps: int = at_least(1, 50)  # simulator steps in one policy improvement
     improvement_episodes: int = at_least(0, 0)  # if not 0, this many time limits' worth instead
     rollouts: int = at_least(0, 0)  # fresh episodes for each reward step; 0 uses the replay
+    starts: int = at_least(1, 1)  # new agents that retraining tries, as far as half of its steps allow
+    trial_steps: int = at_least(1, 50_000)  # for each of them, before the best goes on alone
     policy: PolicySettings = field(default_factory=PolicySettings)
     reward: RewardSettings = field(default_factory=RewardSettings)
     selection: SelectionSettings = field(default_factory=SelectionSettings)
@@ -123,7 +126,9 @@ class Recipe:
     @classmethod
     def steady(cls) -> "Recipe":
         """For a body with many joints, which falls if it strays from the demonstrated actions."""
-        policy = PolicySettings(expert_share=0.5, cloning=300.0, updates_per_step=0.5, actor_every=1)
+        policy = PolicySettings(
+            expert_share=0.5, cloning=300.0, updates_per_step=0.5, actor_every=1, longest_episode=200
+        )
         return cls(name="steady", policy=policy)
 
     @classmethod
@@ -132,7 +137,7 @@ class Recipe:
         policy = PolicySettings(
             expert_share=0.0, cloning=0.0, random_episode=0, tune_temperature=True, temperature=0.05
         )
-        return cls(name="unaided", policy=policy)
+        return cls(name="unaided", starts=3, policy=policy)
 
 
 RECIPES = {

@@ -60,7 +60,7 @@ class SacLearner:
             burst = min(self.settings.burst, end - self.steps)
             self.gather(burst)
             self.steps += burst
-            self._vary_random_starts()
+            self._cut_episode()
             self._standardize(burst)
             self._update(reward)
         return self._rollouts() if self.recipe.rollouts and self.steps < self.budget else self.replay
@@ -73,11 +73,17 @@ class SacLearner:
             return self.agent.spaces.random_action(self.agent.rng)
         return self.agent.policy.act(observations, self.agent.rng)
 
-    def _vary_random_starts(self) -> None:
-        """The prior measures from the random steps. One long episode may spend them all on its back."""
-        simulator, longest = self.experience, self.settings.random_episode
-        random = self.replay.added < self.settings.random_steps
-        if random and isinstance(simulator, Simulator) and 0 < longest <= simulator.episode_steps:
+    def _cut_episode(self) -> None:
+        """Start anew early, for two reasons.
+
+        The prior measures from the random steps, and one long episode may spend them all on its back. Later,
+        a good agent seldom sees a start, which is where it is likeliest to fall.
+        """
+        simulator, settings = self.experience, self.settings
+        longest = settings.longest_episode
+        if self.replay.added < settings.random_steps:
+            longest = settings.random_episode or longest
+        if isinstance(simulator, Simulator) and 0 < longest <= simulator.episode_steps:
             simulator.begin_episode()
 
     def _standardize(self, burst: int) -> None:

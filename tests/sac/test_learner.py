@@ -114,9 +114,13 @@ def test_a_full_replay_behaves_like_the_tail_of_a_list(bursts, last):
     assert exists[1].tolist() == [not ends[count] and count != kept[-1] for count in kept]
 
 
-@pytest.mark.parametrize(("longest", "starts"), [(0, [0]), (10, [0, 10, 20])])
-def test_the_random_steps_are_spread_over_several_episodes(longest, starts):
-    policy = {"random_steps": 30, "random_episode": longest, "burst": 5, "updates_per_step": 0.01}
+@pytest.mark.parametrize(
+    ("while_random", "later", "starts"),
+    [(0, 0, [0]), (10, 0, [0, 10, 20]), (0, 20, [0, 20, 40]), (10, 20, [0, 10, 20, 40])],
+)
+def test_episodes_are_cut_short_without_counting_as_ends(while_random, later, starts):
+    policy = {"random_steps": 30, "burst": 5, "updates_per_step": 0.01}
+    policy |= {"random_episode": while_random, "longest_episode": later}
     learner = learner_on(end=None, limit=99, **policy)
     learner.improve(Pays(np.zeros_like))
     rows = learner.replay[learner.replay.latest()]
