@@ -3,6 +3,6 @@ defaults: [control_schema]
 name: walker2d
 id: Walker2d-v5
 demos: walker2d
-steps: 100000
+steps: 200000
 paper_steps: 15000000
 sac_steps: 300000
