@@ -50,15 +50,15 @@ CASES = {
     "custom_ant_speed": Case(f"env=custom_ant_speed {ONE_DEMO}"),
     "reward_transfer_speed": Case("env=disabled_ant_speed", retrains="custom_ant_speed"),
 }
-# Only Walker2d needs the whole of the default budgets.
-for _name, _id, _learning, _retraining in (
-    ("half_cheetah", "HalfCheetah-v4", HALF, "steps=150000"),
-    ("hopper", "Hopper-v4", HALF, "steps=150000"),
-    ("walker2d", "Walker2d-v4", "", ""),
-    ("walker2d_short", "Walker2d-v4", HALF, ""),
-):
-    CASES[f"cs285_{_name}"] = _on_file(_id, f"cs285_{_id}.pkl", _learning)
-    CASES[f"cs285_{_name}_frozen"] = Case(_retraining, retrains=f"cs285_{_name}")
+# Seeds 1 to 3 showed faults in frozen rewards that were then mended, so they are not held out.
+HELD_OUT = (4, 5, 6)
+for _name, _id in (("half_cheetah", "HalfCheetah-v4"), ("hopper", "Hopper-v4"), ("walker2d", "Walker2d-v4")):
+    CASES[f"cs285_{_name}"] = _on_file(_id, f"cs285_{_id}.pkl")._replace(seeds=HELD_OUT)
+    CASES[f"cs285_{_name}_frozen"] = Case("", HELD_OUT, retrains=f"cs285_{_name}")
+    CASES[f"cs285_{_name}_short"] = _on_file(_id, f"cs285_{_id}.pkl", HALF)
+CASES["cs285_walker2d"] = CASES["cs285_walker2d"]._replace(seeds=THREE + HELD_OUT)
+for _name in ("half_cheetah", "hopper"):
+    CASES[f"cs285_{_name}_short_frozen"] = Case("steps=150000", retrains=f"cs285_{_name}_short")
 
 for _name in ("hopper", "half_cheetah", "walker2d", "ant", "humanoid"):
     CASES[f"table_{_name}"] = Case(f"env={_name}", FIVE)
