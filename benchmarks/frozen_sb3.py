@@ -1,6 +1,6 @@
 """Stable-Baselines3's own SAC on a frozen reward, through the wrapper.
 
-python -m benchmarks.frozen_sb3 runs/benchmarks/cs285_half_cheetah/1
+python -m benchmarks.frozen_sb3 runs/benchmarks/cs285_half_cheetah_short/1
 """
 
 import argparse

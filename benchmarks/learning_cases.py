@@ -60,11 +60,17 @@ CASES["cs285_walker2d"] = CASES["cs285_walker2d"]._replace(seeds=THREE + HELD_OU
 for _name in ("half_cheetah", "hopper"):
     CASES[f"cs285_{_name}_short_frozen"] = Case("steps=150000", retrains=f"cs285_{_name}_short")
 
-for _name in ("hopper", "half_cheetah", "walker2d", "ant", "humanoid"):
-    CASES[f"table_{_name}"] = Case(f"env={_name}", FIVE)
-    CASES[f"table_{_name}_state_only"] = Case(f"env={_name} reward=state_only demos.actions=false")
+# The last three tasks' budgets were chosen with seeds 1 to 5 in view.
+for _name, _first in {"hopper": 1, "half_cheetah": 1, "walker2d": 6, "ant": 6, "humanoid": 6}.items():
+    _seeds = tuple(range(_first, _first + 5))
+    CASES[f"table_{_name}"] = Case(f"env={_name}", _seeds)
+    CASES[f"table_{_name}_state_only"] = Case(
+        f"env={_name} reward=state_only demos.actions=false", _seeds[:3]
+    )
     CASES[f"table_{_name}_bc"] = Case(f"env={_name} algo=bc steps=20000", (1,))
-    CASES[f"table_{_name}_frozen"] = Case("", (1,), retrains=f"table_{_name}")
+    CASES[f"table_{_name}_frozen"] = Case("", _seeds[:1], retrains=f"table_{_name}")
+# Its state-only runs played no part in that choice.
+CASES["table_walker2d_state_only"] = CASES["table_walker2d_state_only"]._replace(seeds=THREE)
 
 # Each method's most important setting, tried at its default and on either side.
 _REWARD_RATES = [f"recipe.reward.learning_rate={rate}" for rate in (0.0005, 0.002, 0.008)]

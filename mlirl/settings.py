@@ -127,7 +127,12 @@ class Recipe:
     def steady(cls) -> "Recipe":
         """For a body with many joints, which falls if it strays from the demonstrated actions."""
         policy = PolicySettings(
-            expert_share=0.5, cloning=300.0, updates_per_step=0.5, actor_every=1, longest_episode=200
+            temperature=0.1,
+            expert_share=0.5,
+            cloning=300.0,
+            updates_per_step=0.5,
+            actor_every=1,
+            longest_episode=200,
         )
         return cls(name="steady", policy=policy)
 

@@ -5,7 +5,7 @@ defaults:
 name: humanoid
 id: Humanoid-v5
 demos: humanoid
-steps: 40000
+steps: 120000
 paper_steps: 9000000
 sac_steps: 300000
 # Contact forces read zero in the paper's tasks, so leaving them out is the nearest match.
