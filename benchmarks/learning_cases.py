@@ -71,7 +71,7 @@ for _name, _first in {"hopper": 1, "half_cheetah": 1, "walker2d": 6, "ant": 6, "
     CASES[f"table_{_name}_frozen"] = Case("", _seeds[:1], retrains=f"table_{_name}")
 # Its state-only runs played no part in that choice.
 CASES["table_walker2d_state_only"] = CASES["table_walker2d_state_only"]._replace(seeds=THREE)
-# What the retraining budget allows on the two tasks where it is too short for the expert's return.
+# What the true reward gives in as many steps as a retraining takes.
 for _name in ("ant", "humanoid"):
     CASES[f"table_{_name}_sac"] = Case(f"env={_name} algo=expert algo.candidates=1", (6,))
 
