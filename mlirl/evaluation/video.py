@@ -14,7 +14,7 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import cloudpickle
 import gymnasium as gym
@@ -142,9 +142,9 @@ def _replay(spec: EnvSpec, seed: int, actions: Sequence[Any], video: Path) -> fl
     stride = math.ceil(steps_a_second / _MAX_FPS)
     episode_return = 0.0
     env.reset(seed=seed)
-    first_frame: Any = env.render()
+    first_frame = env.render()
     with env, imageio.get_writer(video, fps=steps_a_second / stride, macro_block_size=2) as writer:
-        write = writer.append_data  # type: ignore[attr-defined]
+        write = cast(Any, writer).append_data  # imageio's releases type the writer differently
         write(first_frame)
         for step, action in enumerate(actions, start=1):
             _, reward, terminated, truncated, _ = env.step(action)
