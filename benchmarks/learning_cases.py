@@ -60,8 +60,8 @@ CASES["cs285_walker2d"] = CASES["cs285_walker2d"]._replace(seeds=THREE + HELD_OU
 for _name in ("half_cheetah", "hopper"):
     CASES[f"cs285_{_name}_short_frozen"] = Case("steps=150000", retrains=f"cs285_{_name}_short")
 
-# The last three tasks' budgets were chosen with seeds 1 to 5 in view.
-for _name, _first in {"hopper": 1, "half_cheetah": 1, "walker2d": 6, "ant": 6, "humanoid": 6}.items():
+# The last three tasks' settings were chosen with the earlier seeds in view.
+for _name, _first in {"hopper": 1, "half_cheetah": 1, "walker2d": 11, "ant": 6, "humanoid": 6}.items():
     _seeds = tuple(range(_first, _first + 5))
     CASES[f"table_{_name}"] = Case(f"env={_name}", _seeds)
     CASES[f"table_{_name}_state_only"] = Case(
@@ -69,10 +69,9 @@ for _name, _first in {"hopper": 1, "half_cheetah": 1, "walker2d": 6, "ant": 6, "
     )
     CASES[f"table_{_name}_bc"] = Case(f"env={_name} algo=bc steps=20000", (1,))
     CASES[f"table_{_name}_frozen"] = Case("", _seeds[:1], retrains=f"table_{_name}")
-# Its state-only runs played no part in that choice.
-CASES["table_walker2d_state_only"] = CASES["table_walker2d_state_only"]._replace(seeds=THREE)
+CASES["table_walker2d_fast"] = Case("env=walker2d recipe=fast steps=200000", tuple(range(1, 11)))
 # What the true reward gives in as many steps as a retraining takes.
-for _name in ("ant", "humanoid"):
+for _name in ("walker2d", "ant", "humanoid"):
     CASES[f"table_{_name}_sac"] = Case(f"env={_name} algo=expert algo.candidates=1", (6,))
 
 # Each method's most important setting, tried at its default and on either side.

@@ -26,7 +26,7 @@ hydra:
         algo     ml_irl, offline_ml_irl (with transitions.path=FILE), expert, bc, gail, airl, f_irl, iq_learn;
                  on tabular models also nfxp, ccp, npl, mpec, hidden_state, solve
         reward   state_action, state_only, linear
-        recipe   fast, paper, steady (the default on ant and humanoid), transfer (on custom_ and
-                 disabled_ant), unaided (for experts)
+        recipe   fast, paper, steady (the default on walker2d, ant and humanoid), transfer (on custom_
+                 and disabled_ant), unaided (for experts)
 
       $CONFIG

@@ -125,7 +125,7 @@ class Recipe:
 
     @classmethod
     def steady(cls) -> "Recipe":
-        """For a body with many joints, which falls if it strays from the demonstrated actions."""
+        """For a body that falls if it strays from the demonstrated actions."""
         policy = PolicySettings(
             temperature=0.1,
             expert_share=0.5,

@@ -1,2 +1,5 @@
 # For a body that falls easily: mlirl.settings.Recipe.steady.
-defaults: [steady_schema]
+defaults: [steady_schema, _self_]
+
+policy:
+  longest_episode: ${oc.select:env.start_steps,200}
