@@ -61,7 +61,7 @@ for _name in ("half_cheetah", "hopper"):
     CASES[f"cs285_{_name}_short_frozen"] = Case("steps=150000", retrains=f"cs285_{_name}_short")
 
 # The last three tasks' settings were chosen with the earlier seeds in view.
-for _name, _first in {"hopper": 1, "half_cheetah": 1, "walker2d": 11, "ant": 6, "humanoid": 6}.items():
+for _name, _first in {"hopper": 1, "half_cheetah": 1, "walker2d": 16, "ant": 6, "humanoid": 6}.items():
     _seeds = tuple(range(_first, _first + 5))
     CASES[f"table_{_name}"] = Case(f"env={_name}", _seeds)
     CASES[f"table_{_name}_state_only"] = Case(

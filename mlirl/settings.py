@@ -32,6 +32,7 @@ class PolicySettings:
     expert_share: float = below_one(0.25)  # of each batch, taken from the demonstrations
     cloning: float = at_least(0, 30.0)  # weight of the behaviour-cloning term on those rows
     infer_actions: bool = True  # for those rows, where the demonstrations have none
+    inferred_trust: float = share(1.0)  # multiplies `cloning` where the actions are inferred
 
 
 @dataclass(kw_only=True)
@@ -130,6 +131,7 @@ class Recipe:
             temperature=0.1,
             expert_share=0.5,
             cloning=300.0,
+            inferred_trust=0.1,
             updates_per_step=0.5,
             actor_every=1,
             longest_episode=200,

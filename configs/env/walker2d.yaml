@@ -8,5 +8,5 @@ demos: walker2d
 steps: 300000
 paper_steps: 15000000
 sac_steps: 300000
-# The shipped expert starts with a long jump, and takes until about step 260 to recover from its landing.
-start_steps: 300
+# The shipped expert takes some 260 steps to settle after a long jump, so cut episodes would miss its gait.
+steady_cut: 0

@@ -2,4 +2,4 @@
 defaults: [steady_schema, _self_]
 
 policy:
-  longest_episode: ${oc.select:env.start_steps,200}
+  longest_episode: ${oc.select:env.steady_cut,200}

@@ -21,7 +21,7 @@ class ControlEnv:
     steps: int = 100_000  # the default budget for learning from demonstrations
     paper_steps: int = 360_000  # the same under recipe=paper, whose rollouts take two steps in three
     sac_steps: int = 100_000  # the same for an expert, and for retraining
-    start_steps: int = Recipe.steady().policy.longest_episode  # where recipe=steady cuts training episodes
+    steady_cut: int = Recipe.steady().policy.longest_episode  # where recipe=steady cuts training episodes
 
 
 @dataclass

@@ -21,6 +21,8 @@ class InferringLearner(SacLearner):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
+        # An agent held hard to wrong guesses never gathers the steps that would correct them.
+        self.cloning *= self.settings.inferred_trust
         spaces, shown = self.agent.spaces, self.demos.split(self.demos.rows)
         changes = shown.next_observations - shown.observations
         # Changes are far smaller than observations, so the usual floor on a scale would flatten them.

@@ -45,6 +45,7 @@ class SacLearner:
         self.steps = 0  # spent from the budget, rollouts for the reward included
         followed = demos is not None and follow_demos
         self.expert_rows = int(settings.expert_share * settings.batch_size) if followed else 0
+        self.cloning = settings.cloning
         if demos is not None and self.expert_rows and settings.standardize:
             agent.policy.mean, agent.policy.scale = mean_and_scale(demos[demos.latest()].observations)
 
@@ -102,7 +103,7 @@ class SacLearner:
             rows, rewards = self.draw_scored(reward, calls * settings.actor_every)
             cloning = np.zeros(rewards.shape, np.float32)
             if self.expert_rows:
-                cloning[:, : self.expert_rows] = settings.cloning * settings.batch_size / self.expert_rows
+                cloning[:, : self.expert_rows] = self.cloning * settings.batch_size / self.expert_rows
             by_call = self.replay.split(rows.reshape(calls, -1, rows.shape[-1]))
             self.agent.train(by_call, rewards.reshape(calls, -1), cloning.reshape(calls, -1), self.progress)
 

@@ -6,13 +6,9 @@ import pytest
 import mlirl
 from mlirl.demos import Demonstrations
 from mlirl.irl.iq_learn import ImpliedRewardStep
-from tests.irl.tiny_runs import broken_train, learned, random_episodes, tiny_recipe, tiny_train
+from tests.irl.tiny_runs import broken_train, learned, random_episodes, states_only, tiny_recipe, tiny_train
 
 BASELINES = ("bc", "gail", "airl", "f_irl", "iq_learn")
-
-
-def states_only(demos):
-    return replace(demos, episodes=[replace(episode, actions=None) for episode in demos.episodes])
 
 
 @pytest.mark.parametrize("env", ["Pendulum-v1", "CartPole-v1"])

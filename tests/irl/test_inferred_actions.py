@@ -1,20 +1,21 @@
-from dataclasses import replace
-
 import numpy as np
+import pytest
 
 from mlirl.demos import record
 from mlirl.evaluation.scoring import RandomPolicy
 from mlirl.irl.method import Context
 from mlirl.irl.ml_irl import MlIrl
+from mlirl.sac.agent import Agent
 from mlirl.settings import Compute, Experiment, RewardForm
 from mlirl.spaces import Spaces, make_env
+from tests.irl.tiny_runs import random_episodes, states_only, tiny_recipe, tiny_train
 
 
 def test_missing_actions_are_recovered_from_the_agents_own_steps():
     env = make_env("Pendulum-v1")
     spaces = Spaces.of(env)
     demos = record(RandomPolicy(spaces), env, 2, 0)
-    blind = replace(demos, episodes=[replace(episode, actions=None) for episode in demos.episodes])
+    blind = states_only(demos)
     experiment = Experiment(reward=RewardForm(actions=False), compute=Compute(compile=False))
     experiment.recipe.policy.random_steps = 4000
     method = MlIrl(Context(experiment, spaces, np.random.default_rng(0), lambda: env, blind))
@@ -24,3 +25,15 @@ def test_missing_actions_are_recovered_from_the_agents_own_steps():
     torques = np.concatenate([episode.actions for episode in demos.episodes])
     # The torques are uniform in [-2, 2], so guessing 0 would miss by 1 on average.
     assert np.abs(guessed - torques).mean() < 0.25
+
+
+@pytest.mark.parametrize(("recorded", "weight"), [(True, 300), (False, 30)])
+def test_only_inferred_actions_are_cloned_with_less_weight(recorded, weight, tmp_path, monkeypatch):
+    weights = []
+    monkeypatch.setattr(
+        Agent, "train", lambda self, rows, rewards, cloning, progress: weights.append(cloning)
+    )
+    demos, recipe = random_episodes("Pendulum-v1", 2), tiny_recipe()
+    recipe.policy.cloning, recipe.policy.inferred_trust = 300.0, 0.1
+    tiny_train("Pendulum-v1", demos if recorded else states_only(demos), tmp_path, recipe=recipe)
+    assert np.concatenate(weights).mean() == pytest.approx(weight)

@@ -1,5 +1,6 @@
 """Runs of a few dozen steps, for the tests of the baselines and of offline learning."""
 
+from dataclasses import replace
 from functools import cache
 
 import gymnasium as gym
@@ -17,6 +18,10 @@ from mlirl.spaces import Spaces
 def random_episodes(env_id, episodes, seed=0):
     env = gym.make(env_id, max_episode_steps=40)
     return record(RandomPolicy(Spaces.of(env)), env, episodes, seed)
+
+
+def states_only(demos):
+    return replace(demos, episodes=[replace(episode, actions=None) for episode in demos.episodes])
 
 
 def tiny_recipe(recipe=None):
