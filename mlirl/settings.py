@@ -33,6 +33,7 @@ class PolicySettings:
     cloning: float = at_least(0, 30.0)  # weight of the behaviour-cloning term on those rows
     infer_actions: bool = True  # for those rows, where the demonstrations have none
     inferred_trust: float = share(1.0)  # multiplies `cloning` where the actions are inferred
+    cut_if_inferred: bool = True  # whether `longest_episode` holds there too
 
 
 @dataclass(kw_only=True)

@@ -22,6 +22,7 @@ class ControlEnv:
     paper_steps: int = 360_000  # the same under recipe=paper, whose rollouts take two steps in three
     sac_steps: int = 100_000  # the same for an expert, and for retraining
     steady_cut: int = Recipe.steady().policy.longest_episode  # where recipe=steady cuts training episodes
+    cut_if_inferred: bool = True  # and whether it does for demonstrations without actions
 
 
 @dataclass

@@ -23,6 +23,8 @@ class InferringLearner(SacLearner):
         super().__init__(*arguments)
         # An agent held hard to wrong guesses never gathers the steps that would correct them.
         self.cloning *= self.settings.inferred_trust
+        if not self.settings.cut_if_inferred:
+            self.longest_episode = 0
         spaces, shown = self.agent.spaces, self.demos.split(self.demos.rows)
         changes = shown.next_observations - shown.observations
         # Changes are far smaller than observations, so the usual floor on a scale would flatten them.

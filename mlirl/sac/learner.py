@@ -45,7 +45,7 @@ class SacLearner:
         self.steps = 0  # spent from the budget, rollouts for the reward included
         followed = demos is not None and follow_demos
         self.expert_rows = int(settings.expert_share * settings.batch_size) if followed else 0
-        self.cloning = settings.cloning
+        self.cloning, self.longest_episode = settings.cloning, settings.longest_episode
         if demos is not None and self.expert_rows and settings.standardize:
             agent.policy.mean, agent.policy.scale = mean_and_scale(demos[demos.latest()].observations)
 
@@ -81,7 +81,7 @@ class SacLearner:
         a good agent seldom sees a start, which is where it is likeliest to fall.
         """
         simulator, settings = self.experience, self.settings
-        longest = settings.longest_episode
+        longest = self.longest_episode
         if self.replay.added < settings.random_steps:
             longest = settings.random_episode or longest
         if isinstance(simulator, Simulator) and 0 < longest <= simulator.episode_steps:

@@ -33,9 +33,9 @@ def test_a_command_gets_the_same_recipe_as_python(command, overrides, expected):
 
 
 @pytest.mark.parametrize(
-    ("override", "cut"), [("", 0), ("env.steady_cut=400", 400), ("recipe.policy.longest_episode=50", 50)]
+    ("override", "cut"), [("", 300), ("env.steady_cut=400", 400), ("recipe.policy.longest_episode=50", 50)]
 )
 def test_walker2d_is_steady_with_a_cut_of_its_own(override, cut):
     steady = Recipe.steady()
-    expected = replace(steady, policy=replace(steady.policy, longest_episode=cut))
+    expected = replace(steady, policy=replace(steady.policy, longest_episode=cut, cut_if_inferred=False))
     assert recipe_of("train", f"env=walker2d {override}") == expected

@@ -1,3 +1,4 @@
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -37,3 +38,19 @@ def test_only_inferred_actions_are_cloned_with_less_weight(recorded, weight, tmp
     recipe.policy.cloning, recipe.policy.inferred_trust = 300.0, 0.1
     tiny_train("Pendulum-v1", demos if recorded else states_only(demos), tmp_path, recipe=recipe)
     assert np.concatenate(weights).mean() == pytest.approx(weight)
+
+
+@pytest.mark.parametrize(
+    ("recorded", "cut_if_inferred", "episodes"), [(True, False, 4), (False, True, 4), (False, False, 2)]
+)
+def test_the_cut_can_be_lifted_for_inferred_actions_alone(recorded, cut_if_inferred, episodes):
+    env, demos = gym.make("Pendulum-v1", max_episode_steps=40), random_episodes("Pendulum-v1", 2)
+    recipe = tiny_recipe()
+    recipe.policy.longest_episode, recipe.policy.cut_if_inferred = 20, cut_if_inferred
+    experiment = Experiment(reward=RewardForm(actions=False), recipe=recipe, compute=Compute(compile=False))
+    shown = demos if recorded else states_only(demos)
+    method = MlIrl(Context(experiment, Spaces.of(env), np.random.default_rng(0), lambda: env, shown))
+    while method.learner.steps < 80:
+        method.advance()
+    rows = method.learner.replay[method.learner.replay.latest()]
+    assert (rows.next_observations[:-1] != rows.observations[1:]).any(1).sum() + 1 == episodes
