@@ -21,7 +21,7 @@ class InferringLearner(SacLearner):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        # An agent held hard to wrong guesses never gathers the steps that would correct them.
+        # An agent held hard to wrong guesses is slow to gather the steps that would correct them.
         self.cloning *= self.settings.inferred_trust
         if not self.settings.cut_if_inferred:
             self.longest_episode = 0

@@ -33,7 +33,7 @@ def test_a_command_gets_the_same_recipe_as_python(command, overrides, expected):
 
 
 @pytest.mark.parametrize(
-    ("override", "cut"), [("", 300), ("env.steady_cut=400", 400), ("recipe.policy.longest_episode=50", 50)]
+    ("override", "cut"), [("", 300), ("env.steady_cut=400", 400), ("recipe.policy.longest_episode=0", 0)]
 )
 def test_walker2d_is_steady_with_a_cut_of_its_own(override, cut):
     steady = Recipe.steady()

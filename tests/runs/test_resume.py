@@ -4,7 +4,6 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
-from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -16,6 +15,7 @@ from mlirl import InputError, Recipe, TrainingError
 from mlirl.runs import supervisor
 from mlirl.runs.checkpoint import load_checkpoint, save_checkpoint
 from mlirl.settings import Expert
+from tests.irl.tiny_runs import states_only
 from tests.runs.toys import STEPS, at_step, outcome, random_demos, saved_step, slider, tiny, train
 
 
@@ -225,7 +225,7 @@ def test_a_transfer_run_resumes_exactly_in_either_phase(tmp_path, monkeypatch, s
 
 def test_a_run_that_infers_actions_resumes_exactly(tmp_path, monkeypatch):
     shown = random_demos(slider())
-    demos = replace(shown, episodes=[replace(episode, actions=None) for episode in shown.episodes])
+    demos = states_only(shown)
     whole = train(tmp_path / "whole", demos=demos, steps=1100)
     with crash_at_save(monkeypatch, 30):
         train(tmp_path / "cut", demos=demos, steps=1100, checkpoint_seconds=0)
