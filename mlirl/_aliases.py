@@ -8,7 +8,7 @@ from typing import Any
 
 _HOMES = {
     "_core": ("checkout", "errors", "loop", "spaces", "version"),
-    "_io": ("archives", "files", "tables"),
+    "_io": ("archives", "files", "rewards.graph", "tables"),
     "demos": ("shipped",),
     "sac": ("kernels",),
     "training": ("preparing", "runs.health", "runs.interrupts", "runs.plausibility", "runs.supervisor"),

@@ -10,9 +10,9 @@ import gymnasium as gym
 import numpy as np
 
 from mlirl._core.spaces import Spaces
+from mlirl._io.graph import Graph
 from mlirl.demos import Demonstrations
 from mlirl.rewards import Reward
-from mlirl.rewards.graph import Graph
 from mlirl.rewards.network import RewardNetwork
 from mlirl.sac.agent import Agent
 from mlirl.sac.learner import SacLearner

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from mlirl._core.spaces import Spaces, mean_and_scale
 from mlirl._core.transitions import Transitions
+from mlirl._io.graph import Graph
 from mlirl.rewards.ending import Ending
-from mlirl.rewards.graph import Graph
 from mlirl.settings import RewardForm, RewardSettings
 
 # Adam moves each weight equally far, so a lone weight needs a gain to keep up with a network's output.

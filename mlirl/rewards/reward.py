@@ -143,7 +143,7 @@ def load_reward(path: PathLike) -> Reward:
 def load_network(file: Path) -> "RewardNetwork":
     import torch
 
-    from mlirl.rewards.graph import Graph
+    from mlirl._io.graph import Graph
     from mlirl.rewards.network import RewardNetwork
 
     header, arrays = read_archive(file, "reward", FORMAT_VERSION)

@@ -70,17 +70,21 @@ class Graph(nn.Module):
         return values[self.result]
 
     def check(self, observation_size: int, action_size: int) -> None:
-        """Run on shapes alone, so that a damaged list fails here and allocates nothing."""
-        inputs = [torch.empty(_TRIAL_ROWS, size, device="meta") for size in (observation_size, action_size)]
+        """Refuse a graph that is not a reward's."""
+        if self.dry_run(_TRIAL_ROWS, (observation_size,), (action_size,)) not in ((), (1,)):
+            raise ValueError("the result is not one number a row")
+
+    def dry_run(self, rows: int, *shapes: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape of a row's result. On shapes alone, a damaged list fails here and allocates nothing."""
+        inputs = [torch.empty(rows, *shape, device="meta") for shape in shapes]
         values: list[Any] = [*inputs, *(tensor.to("meta") for tensor in self.tensors())]
         for step in self.steps:
             values.append(_run(step, values))
         results = (part for value in values for part in (value if isinstance(value, Sequence) else [value]))
-        check_unpacked_size(
-            sum(part.nbytes for part in results if torch.is_tensor(part)), "The reward's module"
-        )
-        if values[self.result].shape not in ((_TRIAL_ROWS,), (_TRIAL_ROWS, 1)):
-            raise ValueError("the result is not one number a row")
+        check_unpacked_size(sum(part.nbytes for part in results if torch.is_tensor(part)), "The module")
+        if values[self.result].shape[:1] != (rows,):
+            raise ValueError("the result does not have the inputs' rows")
+        return tuple(values[self.result].shape[1:])
 
 
 def _run(step: dict[str, Any], values: list[Any]) -> Any:
