@@ -83,7 +83,7 @@ for _name in ("walker2d", "ant", "humanoid"):
 _REWARD_RATES = [f"recipe.reward.learning_rate={rate}" for rate in (0.0005, 0.002, 0.008)]
 GRIDS = {
     **dict.fromkeys(("ml_irl", "gail", "airl", "f_irl"), _REWARD_RATES),
-    "iq_learn": [f"algo.alpha={alpha}" for alpha in (0.125, 0.5, 2)],
+    "iq_learn": [f"algo.value_term=visited algo.alpha={alpha}" for alpha in (0.125, 0.5, 2)],
     "bc": [f"recipe.policy.learning_rate={rate}" for rate in (0.00025, 0.001, 0.004)],
 }
 for _algo, _grid in GRIDS.items():
@@ -95,11 +95,12 @@ for _algo, _grid in GRIDS.items():
 # Where another value beat the default. The grids were run under the fast recipe, and apply to it alone.
 TUNED = {algo: GRIDS[algo][0] for algo in ("gail", "airl", "f_irl", "bc")}
 for _algo in GRIDS:
+    _rule = "algo=iq_learn algo.value_term=visited" if _algo == "iq_learn" else f"algo={_algo}"
     for _name in ("half_cheetah", "hopper"):
         CASES[f"compare_{_name}_{_algo}"] = Case(
-            f"env={_name} algo={_algo} recipe=fast steps=10000 {TUNED.get(_algo, '')}"
+            f"env={_name} {_rule} recipe=fast steps=10000 {TUNED.get(_algo, '')}"
         )
-    _on_ant = f"algo={_algo} {ONE_DEMO} steps=20000"
+    _on_ant = f"{_rule} {ONE_DEMO} steps=20000"
     CASES[f"compare_data_transfer_{_algo}"] = Case(f"env=disabled_ant {_on_ant}")
     if _algo != "bc":
         CASES[f"source_{_algo}"] = Case(f"env=custom_ant {_on_ant}")

@@ -129,6 +129,12 @@ class IqLearn(Algorithm):
 
     name: str = "iq_learn"
     alpha: float = setting(0.5, "The implied reward's square is charged 1 / (4 alpha).", POSITIVE)
+    value_term: str = setting(
+        "start",
+        "Whose values the loss lowers: the expert's states as starts, or all that a batch visits.",
+        one_of("start", "visited"),
+        before="visited",
+    )
 
     builder = "mlirl.irl.baselines.iq_learn:InverseQLearning"
     needs_actions = True

@@ -129,6 +129,7 @@ def test_iq_learn_loss_matches_a_sum_by_hand():
     q, values, following = torch.tensor([[3.0, 1.0]]), torch.tensor([[2.0, 4.0]]), torch.tensor([1.0, 2.0])
     # The implied rewards are 2, on the expert's row, and -1.
     assert inverse_q_loss(q, values, following, 1, 0.5) == pytest.approx(-2 + (1 + 2) / 2 + (4 + 1) / 2 / 2)
+    assert inverse_q_loss(q, values, following, 1, 0.5, 0.1) == pytest.approx(-2 + 0.1 * 2 + (4 + 1) / 2 / 2)
 
 
 def test_unregularised_iq_learn_is_the_choice_likelihood_on_expert_rows():
@@ -145,6 +146,8 @@ def test_iq_learn_s_absorbing_reward_minimises_its_loss_there(expert, agent, alp
 
     best = optimize.minimize_scalar(loss).x
     assert absorbing_reward(expert, agent, alpha) == pytest.approx(best, abs=1e-4)
+    best = optimize.minimize_scalar(lambda reward: loss(reward) - (expert + agent) / 2 * reward).x
+    assert absorbing_reward(expert, agent, alpha, "start") == pytest.approx(best, abs=1e-4)
 
 
 def test_iq_learn_pays_nothing_extra_where_no_episode_ends():

@@ -6,6 +6,7 @@ import pytest
 import mlirl
 from mlirl.demos import Demonstrations
 from mlirl.irl.baselines.iq_learn import ImpliedReward
+from mlirl.settings import IqLearn
 from tests.irl.tiny_runs import broken_train, learned, random_episodes, states_only, tiny_recipe, tiny_train
 
 BASELINES = ("bc", "gail", "airl", "f_irl", "iq_learn")
@@ -73,5 +74,5 @@ def test_iq_learn_pays_for_going_on_where_only_the_agent_falls(absorbing, pay, t
     monkeypatch.setattr(ImpliedReward, "score", lambda *args: paid.append(score(*args)) or paid[-1])
     recipe = tiny_recipe()
     recipe.reward.absorbing = absorbing
-    tiny_train("CartPole-v1", endless, tmp_path, algo="iq_learn", recipe=recipe)
+    tiny_train("CartPole-v1", endless, tmp_path, algo=IqLearn(value_term="visited"), recipe=recipe)
     assert paid[-1] == pytest.approx(pay)

@@ -2,7 +2,11 @@
 
 With the chi-squared regulariser, on batches that mix expert rows with the agent's, the critic minimises
 
-    -E_expert[r] + E_batch[V(s) - gamma V(s')] + E_batch[r^2] / (4 alpha).
+    -E_expert[r] + (1 - gamma) E[V(start)] + E_batch[r^2] / (4 alpha).
+
+The authors estimate the second term in two ways. "start" takes every expert state for a start, and "visited"
+puts E_batch[V(s) - gamma V(s')] in its place. Under "visited" the critic gains from any gap between its
+values of the expert's action and the policy's, however close they are, and the actor seldom keeps up.
 
 V(s') comes from the target critics. The run saves a reward network that is fitted to r on the side.
 """
@@ -30,27 +34,38 @@ from mlirl.settings import IqLearn
 FITTING_RATE = 3e-3
 
 
-def inverse_q_loss(q: Tensor, values: Tensor, following: Tensor, expert_rows: int, alpha: float) -> Tensor:
-    """`q` and `values` are (critics, rows), `following` is gamma V(s'), and the expert's rows come first."""
+def inverse_q_loss(
+    q: Tensor, values: Tensor, following: Tensor, expert_rows: int, alpha: float, start_weight: float = 0.0
+) -> Tensor:
+    """`q` and `values` are (critics, rows), `following` is gamma V(s'), and the expert's rows come first.
+
+    `start_weight` is 1 - gamma for the value term "start", and 0 for "visited".
+    """
     rewards = q - following
-    losses = (values - following + rewards.square() / (4 * alpha)).mean(1) - rewards[:, :expert_rows].mean(1)
-    return losses.sum()
+    value_term = start_weight * values[:, :expert_rows] if start_weight else values - following
+    return (
+        value_term.mean(1) + rewards.square().mean(1) / (4 * alpha) - rewards[:, :expert_rows].mean(1)
+    ).sum()
 
 
-def absorbing_reward(expert_share: float, agent_share: float, alpha: float) -> float:
+def absorbing_reward(
+    expert_share: float, agent_share: float, alpha: float, value_term: str = "visited"
+) -> float:
     """The loss's minimum in the absorbing state, from the shares of time that the two sides spend there.
 
-    Left at 0, an end would pay more than the agent's other steps, and it would learn to fall at once
-    (Al-Hafez et al. 2023).
+    Left at 0, it would teach the agent to fall at once under "visited" (Al-Hafez et al. 2023), and under
+    "start" never to finish. No episode starts there, so "start" has no value term in it.
     """
     both = expert_share + agent_share
-    return 2 * alpha * (expert_share - agent_share) / both if both else 0.0
+    ahead = 2 * expert_share if value_term == "start" else expert_share - agent_share
+    return 2 * alpha * ahead / both if both else 0.0
 
 
-def inverse_q_agent(expert_rows: int, alpha: float) -> type[Agent]:
+def inverse_q_agent(expert_rows: int, alpha: float, start_weight: float = 0.0) -> type[Agent]:
     class InverseQAgent(Agent):
         def make_kernel(self) -> SacKernel | None:
-            return SacKernel.of(self.spaces, self.settings, EXPERT_ROWS=expert_rows, ALPHA=alpha)
+            loss = {"EXPERT_ROWS": expert_rows, "ALPHA": alpha, "START_WEIGHT": start_weight}
+            return SacKernel.of(self.spaces, self.settings, **loss)
 
         def make_objective(self, bf16: bool) -> Objective:
             objective = super().make_objective(bf16)
@@ -61,7 +76,7 @@ def inverse_q_agent(expert_rows: int, alpha: float) -> type[Agent]:
                 actions, entropy, _ = objective.act(actor, batch.observations, batch.noise)
                 q = objective.q(critic, batch.observations, batch.actions)
                 values = objective.q(critic, batch.observations, actions) + temperature * entropy
-                return inverse_q_loss(q, values, targets, expert_rows, alpha), q.mean()
+                return inverse_q_loss(q, values, targets, expert_rows, alpha, start_weight), q.mean()
 
             # One loss serves the continuous and the discrete objective.
             objective.critic_loss = critic_loss  # type: ignore[method-assign]
@@ -73,9 +88,9 @@ def inverse_q_agent(expert_rows: int, alpha: float) -> type[Agent]:
 class ImpliedReward(terms.Objective):
     """Fits the reward network to the critic. Nothing flows back from the network to the learner."""
 
-    def __init__(self, network: RewardNetwork, learner: SacLearner, alpha: float) -> None:
+    def __init__(self, network: RewardNetwork, learner: SacLearner, algo: IqLearn) -> None:
         super().__init__(network)
-        self.learner, self.agent, self.alpha = learner, learner.agent, alpha
+        self.learner, self.agent, self.algo = learner, learner.agent, algo
 
     @property
     def scorer(self) -> Scorer:
@@ -88,7 +103,9 @@ class ImpliedReward(terms.Objective):
             return np.zeros_like(rows.terminated)
         sides = learner.demos, learner.replay
         expert, agent = (terms.absorbed_share(side.end_rate(), self.agent.gamma) for side in sides)
-        return np.full_like(rows.terminated, -absorbing_reward(expert, agent, self.alpha))
+        return np.full_like(
+            rows.terminated, -absorbing_reward(expert, agent, self.algo.alpha, self.algo.value_term)
+        )
 
     @torch.no_grad()
     def implied(self, rows: Transitions) -> Tensor:
@@ -122,9 +139,10 @@ class InverseQLearning(Alternation):
         )
         recipe = replace(experiment.recipe, policy=policy)
         context = replace(context, experiment=replace(experiment, recipe=recipe))
-        agent = context.agent(inverse_q_agent(policy.batch_size // 2, algo.alpha))
+        start_weight = 1 - experiment.gamma if algo.value_term == "start" else 0.0
+        agent = context.agent(inverse_q_agent(policy.batch_size // 2, algo.alpha, start_weight))
         learner = SacLearner(agent, context.simulator(), recipe, experiment.steps, context.expert)
-        implied = ImpliedReward(context.reward_network(experiment.reward, recipe.reward), learner, algo.alpha)
+        implied = ImpliedReward(context.reward_network(experiment.reward, recipe.reward), learner, algo)
         plain = replace(recipe.reward, learning_rate=FITTING_RATE, absorbing=False)
         super().__init__(
             context, learner, RewardStep(implied, [], plain, context.rng, lambda: learner.progress)

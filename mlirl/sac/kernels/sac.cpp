@@ -1,6 +1,6 @@
 // sac/update.py, with the gradients worked out by hand. The tests hold the two equal. The build defines
 // OBSERVATIONS, ACTIONS, WIDTH, BATCH, ACTOR_EVERY, NORMALIZE, and either GROUPS or LOG_STD_MIN and LOG_STD_MAX.
-// With EXPERT_ROWS and ALPHA, the critics have the loss of irl/baselines/iq_learn.py.
+// With EXPERT_ROWS, ALPHA and START_WEIGHT, the critics have the loss of irl/baselines/iq_learn.py.
 #include "adam.h"
 #include "policies.h"
 
@@ -117,7 +117,8 @@ struct Update {
         Column expert;
         for (int row = 0; row < TILE; row++) ((float*)expert)[row] = index * TILE + row < EXPERT_ROWS ? 1.f / EXPERT_ROWS : 0;
         descend(critic, tile, tile.tried, [&](int s, Lanes q) {
-            return Sloped{tile.share[s] * (q + metrics.temperature * tile.entropy[s] - tile.targets[s]), tile.share[s]};
+            Lanes value = q + metrics.temperature * tile.entropy[s], weight = expert[s] * float(START_WEIGHT);
+            return START_WEIGHT > 0 ? Sloped{weight * value, weight} : Sloped{tile.share[s] * (value - tile.targets[s]), tile.share[s]};
         });
         descend(critic, tile, tile.actions, [&](int s, Lanes q) {
             Lanes reward = q - tile.targets[s], half = tile.share[s] * reward * float(0.25 / ALPHA);

@@ -68,7 +68,7 @@ def assert_same_update(spaces, **settings):
         (choices(6, gym.spaces.Discrete(3)), {}),
         (choices(6, gym.spaces.Discrete(3)), {"gain": 300.0}),  # chances that round to 0
         (choices(2, gym.spaces.MultiDiscrete([5, 1, 70, 2])), {"width": 64, "batch_size": 70}),
-        (boxes(4, 2), {"kind": inverse_q_agent(70, 0.3), "width": 64, "batch_size": 100}),
+        (boxes(4, 2), {"kind": inverse_q_agent(70, 0.3, 0.2), "width": 64, "batch_size": 100}),
         (choices(4, gym.spaces.Discrete(3)), {"kind": inverse_q_agent(4, 2), "width": 8, "batch_size": 9}),
     ],
 )
