@@ -41,6 +41,7 @@ def check_needs(
             f"With reward=linear the selection phase is the whole run, and algo={name} would have no part "
             "in it. Add recipe.selection.share=0, or choose reward=state_only."
         )
+    _check_paper_s_step(experiment)
     if experiment.save_replay and not rule.needs_simulator:
         raise InputError(f"algo={name} takes no simulator steps, so it has no replay. Leave out save_replay.")
     if has_env and getattr(experiment.algo, "action_range", None):
@@ -55,3 +56,20 @@ def check_needs(
         raise InputError(f"Transitions are for algo=offline_ml_irl; algo={name} would not read them.")
     elif not transitions.has_actions:
         raise InputError(f"{transitions.source} has no actions, and a model of the dynamics needs them.")
+
+
+def _check_paper_s_step(experiment: Experiment) -> None:
+    recipe, name = experiment.recipe, experiment.algo.name
+    if not recipe.reward.discounted and recipe.reward.plain_step is None:
+        return
+    key = "recipe.reward." + ("discounted" if recipe.reward.discounted else "plain_step")
+    if name != "ml_irl":
+        raise InputError(f"{key} is for algo=ml_irl in a simulator; {name} would not read it. Leave it out.")
+    if recipe.selection.share:
+        raise InputError(
+            f"The selection phase has a step of its own. With {key}, add recipe.selection.share=0."
+        )
+    if recipe.reward.discounted and not recipe.rollouts:
+        raise InputError(
+            f"{key} needs whole episodes of the agent. Choose recipe=paper, or add recipe.rollouts=1."
+        )

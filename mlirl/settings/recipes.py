@@ -69,6 +69,10 @@ class RewardSettings:
     absorbing: bool = setting(True, "Learn a reward for the state after a true end; without, it is 0.")
     endings: bool = setting(True, "Let that reward depend on how the episode ended.", before=False)
     learning_rate: float = setting(6e-3, "Adam's step size.", POSITIVE, alias="lr")
+    plain_step: float | None = setting(
+        None, "In place of Adam, plain steps of learning_rate / iterations ** this.", BELOW_ONE
+    )
+    discounted: bool = setting(False, "Discount the likelihood's gradient along whole episodes.")
     weight_decay: float = setting(0.0, "Adam's L2 penalty on the weights.", at_least(0))
     batch_size: int = setting(128, "Rows from each side in a step; 0 takes them all.", at_least(0))
     window: int = setting(3000, "The agent's latest steps, which stand for its policy.", at_least(1))
