@@ -33,6 +33,7 @@ def train(
     demos: Demonstrations | PathLike | None = None,
     *,
     transitions: Demonstrations | PathLike | None = None,
+    ranking: Any = None,
     env_kwargs: dict[str, Any] | None = None,
     algo: str | Algorithm = "ml_irl",
     reward: str | Callable[..., Any] = "state_action",
@@ -56,6 +57,8 @@ def train(
             Tracks of positions need none either: pass "tracks".
         demos: Demonstrations, or a file that `load_demonstrations` reads. A preset has its own.
         transitions: The logged steps that "offline_ml_irl" learns the dynamics from, given as `demos` is.
+        ranking: For episodes of mixed quality: one number an episode, higher for better; pairs
+            `(better, worse)` of episodes or of `(episode, start, stop)`; or a table or file of either.
         algo: A name that the command line takes, such as "expert" to train on the true reward.
         reward: "state_action", "state_only", "linear", or a `torch.nn.Module` of your own.
         recipe: A recipe's name, or a `Recipe` with settings of your own. By default the preset's.
@@ -102,7 +105,13 @@ def train(
     place = Path(folder or Path("runs") / fresh_name()).expanduser()
     with claim(place, new=True):
         run = prepare_training(
-            request, place, demos=demos, transitions=transitions, env=factory, reward_module=module
+            request,
+            place,
+            demos=demos,
+            ranking=ranking,
+            transitions=transitions,
+            env=factory,
+            reward_module=module,
         )
         return complete(run, started, watchers)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import mlirl
+from mlirl.demos.ranking import Ranking
 
 SAMPLES = Path(__file__).parent / "samples"
 STATES, TORQUES = np.float32([[1, 0, 0], [-0.6, 0.8, 3]]), np.float32([[0.5], [-2]])
@@ -72,3 +73,23 @@ def test_a_checkpoint_of_the_reusable_recipe_resumes_to_the_run_that_was_never_s
         run.demonstrations().episodes[0].observations,
     )
     np.testing.assert_allclose(run.reward()(states), whole(states), atol=1e-3)
+
+
+def test_a_version_3_rewards_error_bars_mean_what_they_did():
+    file = SAMPLES / "ranked-bars-v3" / "reward.npz"
+    arrays, members = np.load(file), []
+    inputs = np.hstack([(STATES - arrays["mean"]) / arrays["scale"], TORQUES / 2])
+    for member in range(5):
+        own = [f"error_bars.members.{member}.layers.{i}" for i in (0, 2, 4)]
+        names = [(lambda held, name=name: held[f"{name}.weight"].T, f"{name}.bias") for name in own]
+        members.append(layers(arrays, names, inputs, lambda x: x.clip(min=0))[:, 0])
+    aligned = np.transpose(members) * arrays["error_bars.gains"] + arrays["error_bars.offsets"]
+    np.testing.assert_allclose(
+        mlirl.load_reward(file).std(STATES, TORQUES), aligned.std(1, ddof=1), rtol=1e-3
+    )
+
+
+def test_a_version_1_ranking_means_what_it_did():
+    ranking = Ranking.load(SAMPLES / "ranked-bars-v3" / "ranking.npz")
+    assert ranking.sides.tolist() == [[[1, 0, 40], [0, 5, 20]], [[2, 0, 40], [1, 0, 40]]]
+    assert ranking.tied.tolist() == [False, True]

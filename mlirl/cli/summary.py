@@ -13,6 +13,7 @@ FILES = (
     "policy.npz",
     "reward_vs_true.png",
     "reward_inputs.png",
+    "reward_bands.png",
     "reward_map.png",
     "policy.mp4",
 )

@@ -24,6 +24,7 @@ class Demonstrations(Recording):
             "unsplit" is "done" where an unflagged time-out may lie inside an episode.
             "absent" means that the recording does not say how its episodes ended.
         observation_names: What each number of an observation is called, if the file says.
+        episode_names: Each episode's label in its table, or the name of its file. A ranking may use them.
     """
 
     @classmethod

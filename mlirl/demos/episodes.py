@@ -71,6 +71,7 @@ class Recording:
     format: str = "arrays"
     end_flags: EndFlags = "given"
     observation_names: tuple[str, ...] | None = None
+    episode_names: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "episodes", tuple(self.episodes))
@@ -87,6 +88,8 @@ class Recording:
         names = tuple(map(str, () if self.observation_names is None else self.observation_names))
         fit = len(names) == self.episodes[0].observations[0].size and not expected[1]
         object.__setattr__(self, "observation_names", names if fit else None)
+        if len(self.episode_names or ()) != len(self.episodes):
+            object.__setattr__(self, "episode_names", None)
 
     def __len__(self) -> int:
         return len(self.episodes)
@@ -116,7 +119,7 @@ class Recording:
                 f"{self.source} holds {len(self)} episode{'s' * (len(self) > 1)}, but {n} were asked for. "
                 f"Set demos.episodes between 1 and {len(self)}."
             )
-        return replace(self, episodes=self.episodes[:n])
+        return replace(self, episodes=self.episodes[:n], episode_names=(self.episode_names or ())[:n])
 
 
 AnyRecording = TypeVar("AnyRecording", bound=Recording)

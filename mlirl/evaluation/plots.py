@@ -11,6 +11,7 @@ import numpy as np
 from mlirl._core.errors import InputError
 from mlirl._io.files import PathLike, atomic_write
 from mlirl.demos import Demonstrations
+from mlirl.evaluation.bands import bands_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,6 +58,7 @@ def plot_reward(
 ) -> dict[str, Any]:
     """Write reward_vs_true.png and reward_inputs.png into `folder`, and return their figures.
 
+    A reward with error bars also gets reward_bands.png.
     `groups` names sets of episodes with flat observations, as `record` and `fit_to_env` give them.
     By default the observations have the names that a group's file gave them.
     A correlation is None if no true reward varies, or is known.
@@ -82,8 +84,15 @@ def plot_reward(
     order = np.argsort(-effects, kind="stable")[:_NAMED_INPUTS]
     _save(_comparison_figure(scored), Path(folder) / "reward_vs_true.png")
     _save(_inputs_figure(names, effects, trends, order), Path(folder) / "reward_inputs.png")
-    known = [group for group in scored if group.true is not None]
-    return {
+    known, bars = [group for group in scored if group.true is not None], {}
+    if getattr(reward, "has_error_bars", False):
+        ranked = [int(index) for index in np.argsort(-effects[: len(observation_names)], kind="stable")]
+        paths = {_plain(group.name): (group.observations, group.actions, group.colour) for group in scored}
+        labels = [_plain(name[:_LONGEST_LABEL]) for name in observation_names]
+        _save(bands_figure(reward, paths, labels, ranked), Path(folder) / "reward_bands.png")
+        deviations = {group.name: reward.std(group.observations, group.actions) for group in scored}
+        bars["reward_std_by_group"] = {name: float(each.mean()) for name, each in deviations.items()}
+    return bars | {
         "reward_correlation": _correlation(known, averaged=False),
         "reward_correlation_averaged": _correlation(known, averaged=True),
         "reward_correlation_by_group": {group.name: _correlation([group], averaged=False) for group in known},

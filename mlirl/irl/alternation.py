@@ -8,9 +8,10 @@ from mlirl._core.loop import ml_irl
 from mlirl.irl.aids import aids
 from mlirl.irl.inferred_actions import InferringLearner
 from mlirl.irl.method import Context, SacMethod
+from mlirl.irl.ranked import CLONING_TRUST
 from mlirl.irl.reward_step import RewardStep
 from mlirl.irl.selection import SelectThenFit, SparseLinearStep, linear_settings
-from mlirl.irl.terms import Objective
+from mlirl.irl.terms import Objective, Term
 from mlirl.rewards import Reward
 from mlirl.rewards.network import RewardNetwork
 from mlirl.sac.learner import SacLearner
@@ -22,7 +23,9 @@ class Alternation(SacMethod):
     def __init__(
         self, context: Context, learner: SacLearner, reward_step: RewardStep | SelectThenFit
     ) -> None:
-        self.demos, self.learner, self.reward_step = context.expert, learner, reward_step
+        self.demos, self.learner, self.reward_step = context.aims, learner, reward_step
+        if context.ranked is not None:
+            learner.cloning *= CLONING_TRUST
         self._iterations = ml_irl(learner, reward_step, self.demos)
 
     def advance(self) -> None:
@@ -54,6 +57,12 @@ def imitator(context: Context) -> SacLearner:
     return SacLearner(*shared, context.demos.has_actions)
 
 
+def shared_terms(context: Context, network: RewardNetwork) -> list[Term]:
+    """The recipe's aids, and the user's ranking if there is one."""
+    terms = aids(network, context.experiment.recipe, context.rng)
+    return terms if context.ranked is None else [*terms, context.ranked.term(network, context.rng)]
+
+
 def aided_step(
     context: Context, learner: SacLearner, objective: Callable[[RewardNetwork], Objective]
 ) -> RewardStep | SelectThenFit:
@@ -70,6 +79,6 @@ def aided_step(
     if selection.share and form.model == "linear":
         return linear_step(1.0, recipe.reward.average_share)
     network = context.reward_network(form, recipe.reward)
-    own, shared = objective(network), aids(network, recipe, rng)
+    own, shared = objective(network), shared_terms(context, network)
     step = RewardStep(own, shared, recipe.reward, rng, lambda: learner.progress)
     return SelectThenFit(linear_step(selection.share, 1.0), step, selection.keep) if selection.share else step

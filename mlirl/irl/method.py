@@ -12,6 +12,7 @@ import numpy as np
 from mlirl._core.spaces import Spaces
 from mlirl._io.graph import Graph
 from mlirl.demos import Demonstrations
+from mlirl.irl.ranked import RankedDemonstrations
 from mlirl.rewards import Reward
 from mlirl.rewards.network import RewardNetwork
 from mlirl.sac.agent import Agent
@@ -32,12 +33,18 @@ class Context:
     reward: Reward | None = None  # the frozen one, for retraining
     transitions: Demonstrations | None = None  # logged ones, fitted and without their rewards
     reward_graph: Graph | None = None  # the user's own module, untrained
+    ranked: RankedDemonstrations | None = None  # with a ranking; `demos` are then the episodes to follow
 
     @cached_property
     def expert(self) -> Replay:
         """The demonstrations as rows. Actions that a learner infers are written here, for all to see."""
         assert self.demos is not None
         return Replay.of(self.demos, self.spaces)
+
+    @cached_property
+    def aims(self) -> Replay:
+        """The rows that the reward is to explain."""
+        return self.expert if self.ranked is None else Replay.of(self.ranked.aims, self.spaces)
 
     def reward_network(self, form: RewardForm, settings: RewardSettings) -> RewardNetwork:
         observations = self.expert[self.expert.latest()].observations

@@ -8,6 +8,7 @@ from mlirl.irl.method import Context, SacMethod
 from mlirl.irl.terms import absorbed_share
 from mlirl.sac.fixed_reward import FixedRewardLearner
 from mlirl.sac.replay import Transitions
+from mlirl.settings import Retrain
 
 JUDGED_SHARE = 0.2  # the end of a trial, which stands for its policy
 
@@ -22,10 +23,12 @@ class Retraining(SacMethod):
 
     def __init__(self, context: Context) -> None:
         recipe, steps, reward = context.experiment.recipe, context.experiment.steps, context.reward
-        assert reward is not None
+        algo = context.experiment.algo
+        assert reward is not None and isinstance(algo, Retrain)
 
         def pay(rows: Transitions) -> np.ndarray:
-            paid = reward(rows.observations, context.spaces.decode(rows.actions))
+            steps = rows.observations, context.spaces.decode(rows.actions)
+            paid = reward(*steps) - (algo.caution * reward.std(*steps) if algo.caution else 0)
             return paid + rows.terminated * reward.ending(rows.next_observations)
 
         self._budget, self._trial = steps, recipe.trial_steps

@@ -19,16 +19,23 @@ from mlirl._io.files import PathLike
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from mlirl.rewards.ensemble import Ensemble
     from mlirl.rewards.network import RewardNetwork
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+NO_ERROR_BARS = "This reward has no error bars. Learn it with error_bars=true."
+_BARS = "error_bars."  # begins the names of their arrays
 
 
 class Reward:
     """A learned reward. Get one from `load_reward` or from a run."""
 
-    def __init__(self, network: "RewardNetwork") -> None:
-        self._network = network
+    def __init__(self, network: "RewardNetwork", ensemble: "Ensemble | None" = None) -> None:
+        self._network, self._ensemble = network, ensemble
+
+    @property
+    def has_error_bars(self) -> bool:
+        return self._ensemble is not None
 
     @property
     def uses_actions(self) -> bool:
@@ -55,6 +62,28 @@ class Reward:
         no_ends = np.zeros(len(rows), np.float32)
         values = self._network.score(Transitions(rows, self._encode(actions, len(rows)), rows, no_ends))
         return values if given.ndim == 2 else float(values[0])
+
+    def std(self, observations: Any, actions: ArrayLike | None = None) -> Any:
+        """How far the reward here would move if it were learned from other such episodes, in its own units.
+
+        It takes what a call takes. The reward's scale, shift and shaping are not identified, and the bars
+        leave them out. A reward that was learned without `error_bars=True` raises InputError.
+        """
+        if self._ensemble is None:
+            raise InputError(NO_ERROR_BARS)
+        given = self._flatten(observations)
+        rows = np.atleast_2d(given)
+        values = self._ensemble.deviation(self._network.inputs(rows, self._encode(actions, len(rows))))
+        return values if given.ndim == 2 else float(values[0])
+
+    def reached(self) -> np.ndarray:
+        """Flat observations that cover where the demonstrations and the learning agent went.
+
+        Only a reward with error bars keeps them.
+        """
+        if self._ensemble is None:
+            raise InputError(NO_ERROR_BARS)
+        return self._ensemble.reached.numpy().copy()
 
     def ending(self, observations: Any) -> Any:
         """What to pay once, on top of the step's reward, when an episode terminates on this observation.
@@ -116,6 +145,9 @@ class Reward:
         version = network.spaces.format_version if network.ending is None else 2
         if network.shape["model"] == "module":
             version, header["graph"] = 2, network.layers.description
+        if self._ensemble is not None:
+            version, header["error_bars"] = max(version, 3), self._ensemble.shape
+            arrays |= {_BARS + name: held.numpy() for name, held in self._ensemble.state_dict().items()}
         write_archive(path, "reward", version, header, arrays)
 
     def export(self, path: PathLike) -> None:
@@ -137,13 +169,18 @@ class Reward:
 
 def load_reward(path: PathLike) -> Reward:
     """Load a reward from its file, or from the run folder that holds it."""
-    return Reward(load_network(Path(path) / "reward.npz" if Path(path).is_dir() else Path(path)))
+    return Reward(*_load(Path(path) / "reward.npz" if Path(path).is_dir() else Path(path)))
 
 
 def load_network(file: Path) -> "RewardNetwork":
+    return _load(file)[0]
+
+
+def _load(file: Path) -> "tuple[RewardNetwork, Ensemble | None]":
     import torch
 
     from mlirl._io.graph import Graph
+    from mlirl.rewards.ensemble import Ensemble
     from mlirl.rewards.network import RewardNetwork
 
     header, arrays = read_archive(file, "reward", FORMAT_VERSION)
@@ -153,7 +190,12 @@ def load_network(file: Path) -> "RewardNetwork":
             spaces = Spaces.from_description(header["spaces"])
             graph = Graph(**header["graph"]) if "graph" in header else None
             network = RewardNetwork(spaces, header["gamma"], graph=graph, **header["shape"])
-        network.load_state_dict({name: torch.tensor(array) for name, array in arrays.items()}, assign=True)
+            ensemble = Ensemble.blank(network, **header["error_bars"]) if "error_bars" in header else None
+        tensors = {name: torch.tensor(array) for name, array in arrays.items()}
+        if ensemble is not None:
+            own = {name.removeprefix(_BARS): tensors.pop(name) for name in arrays if name.startswith(_BARS)}
+            ensemble.load_state_dict(own, assign=True)
+        network.load_state_dict(tensors, assign=True)
         if graph is not None:
             network.layers.check(spaces.observation_size, flatdim(spaces.action))
     except (
@@ -168,4 +210,4 @@ def load_network(file: Path) -> "RewardNetwork":
         raise InputError(
             f"{file} is damaged: its weights do not make a reward. Restore it from a copy."
         ) from error
-    return network
+    return network, ensemble

@@ -11,16 +11,17 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 from mlirl._core.errors import InputError
 from mlirl._io.files import PathLike
 from mlirl.rewards.reward import Reward
-from mlirl.rewards.wrappers import as_reward, end_bonus, flat_actions, flat_observation
+from mlirl.rewards.wrappers import as_reward, check_caution, end_bonus, flat_actions, flat_observation
 
 
 class VecLearnedReward(VecEnvWrapper):
     """Pay a learned reward, in one batch a step, and keep each true one in `infos[i]["true_reward"]`.
 
-    `reward_or_path` is a `Reward`, a reward file or a run folder.
+    `reward_or_path` is a `Reward`, a reward file or a run folder. With `caution`, a reward that has error
+    bars pays that many deviations less.
     """
 
-    def __init__(self, venv: VecEnv, reward_or_path: Reward | PathLike) -> None:
+    def __init__(self, venv: VecEnv, reward_or_path: Reward | PathLike, caution: float = 0.0) -> None:
         normalizer = unwrap_vec_normalize(venv)
         if normalizer is not None and (normalizer.norm_obs or normalizer.norm_reward):
             raise InputError(
@@ -30,6 +31,7 @@ class VecLearnedReward(VecEnvWrapper):
         super().__init__(venv)
         self.learned_reward = as_reward(reward_or_path)
         self.learned_reward.check_fits(venv)
+        self.caution = check_caution(self.learned_reward, caution)
         self._batch_space = batch_space(self.observation_space, self.num_envs)
         self._observations: np.ndarray | None = None
         self._actions = np.empty(0)
@@ -54,6 +56,8 @@ class VecLearnedReward(VecEnvWrapper):
         for index in np.flatnonzero(dones):
             after[index] = flat_observation(self.observation_space, infos[index]["terminal_observation"])
         rewards = np.asarray(self.learned_reward(before, self._actions, after), dtype=np.float32)
+        if self.caution:
+            rewards -= self.caution * self.learned_reward.std(before, self._actions)
         for index in np.flatnonzero(dones):
             if not infos[index].get("TimeLimit.truncated"):
                 rewards[index] += end_bonus(self.learned_reward, after[index])

@@ -1,27 +1,32 @@
 """A Gymnasium wrapper that pays a learned reward."""
 
+import math
 import os
+from numbers import Real
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from mlirl._core.errors import InputError
 from mlirl._io.files import PathLike
-from mlirl.rewards.reward import Reward, load_reward
+from mlirl.rewards.reward import NO_ERROR_BARS, Reward, load_reward
 
 
 class LearnedReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
     """Pay a learned reward, and keep the environment's own in `info["true_reward"]`.
 
     `reward_or_path` is a `Reward`, a reward file or a run folder. The reward needs observations as the
-    environment gives them, so wrappers that normalise or stack them go outside this one.
+    environment gives them, so wrappers that normalise or stack them go outside this one. With `caution`,
+    a reward that has error bars pays that many deviations less.
     """
 
-    def __init__(self, env: gym.Env, reward_or_path: Reward | PathLike) -> None:
-        gym.utils.RecordConstructorArgs.__init__(self, reward_or_path=reward_or_path)
+    def __init__(self, env: gym.Env, reward_or_path: Reward | PathLike, caution: float = 0.0) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self, reward_or_path=reward_or_path, caution=caution)
         gym.Wrapper.__init__(self, env)
         self.learned_reward = as_reward(reward_or_path)
         self.learned_reward.check_fits(env)
+        self.caution = check_caution(self.learned_reward, caution)
         self._observation: np.ndarray | None = None
 
     def reset(
@@ -38,6 +43,8 @@ class LearnedReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
         observation, true_reward, terminated, truncated, info = self.env.step(action)
         before, self._observation = self._observation, flat_observation(self.observation_space, observation)
         reward = float(self.learned_reward(before, taken, self._observation))
+        if self.caution:
+            reward -= self.caution * self.learned_reward.std(before, taken)
         if terminated:
             reward += end_bonus(self.learned_reward, self._observation)
         # Under two such wrappers, the inner one holds the true reward.
@@ -46,6 +53,14 @@ class LearnedReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
 def as_reward(reward_or_path: Reward | PathLike) -> Reward:
     return load_reward(reward_or_path) if isinstance(reward_or_path, str | os.PathLike) else reward_or_path
+
+
+def check_caution(reward: Reward, caution: float) -> float:
+    if not isinstance(caution, Real) or not 0 <= float(caution) < math.inf:
+        raise InputError(f"caution is {caution!r}, but must be a number of deviations, 0 or more.")
+    if caution and not getattr(reward, "has_error_bars", False):
+        raise InputError(f"{NO_ERROR_BARS} Or leave out caution.")
+    return float(caution)
 
 
 def end_bonus(reward: Reward, observation: np.ndarray) -> float:

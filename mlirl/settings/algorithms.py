@@ -160,6 +160,7 @@ class Retrain(Algorithm):
     """A new agent on a run's frozen reward."""
 
     name: str = "retrain"
+    caution: float = setting(0.0, "It is paid the reward less so many of its deviations.", at_least(0))
 
     builder = "mlirl.irl.retrain:Retraining"
     needs_demos = False

@@ -66,6 +66,7 @@ class TrainingOptions(CommonOptions):
 
     save_replay: bool = setting(False, "Also write the agent's experience, as transitions.npz.")
     check: bool = setting(False, "Then train a new agent on the frozen reward, and judge the reward by it.")
+    error_bars: bool = setting(False, "Also fit an ensemble to resampled episodes, for `reward.std`.")
 
 
 @settings

@@ -82,6 +82,12 @@ class RewardSettings:
     )
     splices: float = setting(0.2, "The share of the agent's rows made of two expert rows.", SHARE, before=0.0)
     order: float = setting(1.0, "The weight of preferring the expert's later steps.", at_least(0), before=0.0)
+    ranking: float = setting(4.0, "The weight of the user's ranking, if there is one.", at_least(0))
+    extrapolation: float = setting(
+        0.5,
+        "With a ranking: aim beyond the best episode by this share of its lead on the worst.",
+        at_least(0),
+    )
     saturation: float = setting(0.8, "The weight of the log-cosh penalty.", SHARE, before=0.0)
     closeness: float = setting(0.0, "The prior's part for being near the demonstrations.", at_least(0))
     closeness_width: float = setting(

@@ -54,6 +54,9 @@ class DemosSettings:
     actions_path: str | None = setting(None, "Where the actions are kept in a file of their own.")
     actions: bool = setting(True, "False learns as if the actions had not been recorded.")
     episodes: int | None = setting(None, "Use the first so many; by default all.")
+    ranking: str | None = setting(
+        None, "A file of the episodes' scores or of pairs; `rewards` ranks them by their stored rewards."
+    )
     time_limit: int | None = setting(
         None, "When the recorded episodes timed out, if the data do not show it.", at_least(1)
     )
@@ -91,6 +94,7 @@ class TrainRequest(TrainingOptions, Compute):
 class EvaluateRequest(CommonOptions, Compute):
     run: str | None = setting(None, "The folder of a finished run.")
     retrain: bool = setting(False, "Train a new agent on the run's frozen reward, and score that.")
+    caution: float = setting(0.0, "Pay that agent the reward less so many of its deviations.", at_least(0))
     episodes: int | None = setting(None, "Short for watch.episodes.", at_least(1))
     steps: int | None = setting(
         None, "The new agent's budget; by default env.sac_steps.", at_least(1), alias="total_timesteps"

@@ -15,11 +15,14 @@ from threadpoolctl import threadpool_limits
 from mlirl._core.errors import TrainingError
 from mlirl._core.spaces import Spaces, time_limit
 from mlirl.demos import Demonstrations, load_demonstrations, record
+from mlirl.demos.ranking import AIMS_FILE, RANKING_FILE, Ranking
 from mlirl.demos.tracks import TRACKS_ID
 from mlirl.evaluation.outcome import assess, unscored
 from mlirl.evaluation.scoring import EVALUATION_SEED
+from mlirl.irl.error_bars import with_error_bars
 from mlirl.irl.method import Context, Method, SacMethod
 from mlirl.irl.offline.logged import TRANSITIONS_FILE
+from mlirl.irl.ranked import RankedDemonstrations
 from mlirl.rewards.reward import load_network, load_reward
 from mlirl.runs.folder import resume_override, write_result
 from mlirl.runs.run import Run
@@ -66,6 +69,10 @@ def _learn_and_score(run: Run, started: float, callbacks: Sequence[Callback]) ->
         rule = experiment.algo
         if rule.needs_demos:
             context.demos = _without_rewards(run.demonstrations())
+            if run.facts.get("ranked"):
+                ranking = Ranking.load(run.folder / RANKING_FILE)
+                context.ranked = RankedDemonstrations(context.demos, ranking, spaces, experiment)
+                context.demos = context.ranked.followed
         if rule.needs_demos and experiment.reward.model == "module":
             context.reward_graph = load_network(run.folder / INITIAL_FILE).layers
         if rule.needs_transitions:
@@ -92,7 +99,11 @@ def _learn_and_score(run: Run, started: float, callbacks: Sequence[Callback]) ->
             health.check_demonstrations(env)
         supervisor.run(callbacks)
         try:
-            result = _finish(run, method, env)
+            result = _finish(run, context, method, env)
+            if context.ranked is not None:
+                context.ranked.aims.save(run.folder / AIMS_FILE)
+                result["ranking"], doubts = context.ranked.report(load_network(run.folder / "reward.npz"))
+                result["warnings"] = result.get("warnings", []) + doubts
             if method.steps < experiment.steps:
                 result["stopped_at"] = method.steps
             result["warnings"] = [*health.said.values(), *result.get("warnings", [])]
@@ -110,10 +121,10 @@ def _simulated_learner(method: Method) -> SacLearner | None:
     return None
 
 
-def _finish(run: Run, method: Method, env: gym.Env | None) -> dict[str, Any]:
+def _finish(run: Run, context: Context, method: Method, env: gym.Env | None) -> dict[str, Any]:
     experiment, policy = run.experiment, method.final_policy()
     policy.save(run.folder / "policy.npz")
-    if reward := method.reward():
+    if reward := with_error_bars(context, method) if experiment.error_bars else method.reward():
         reward.save(run.folder / "reward.npz")
     if env is None:
         return unscored(run) | {"env_steps": method.env_steps} | method.results()

@@ -10,6 +10,7 @@ from mlirl._core.declaring import check_settings
 from mlirl._core.errors import InputError
 from mlirl._core.spaces import Spaces, try_out
 from mlirl.demos import Demonstrations, fit_to_env
+from mlirl.demos.ranking import RANKING_FILE, Ranking
 from mlirl.evaluation.names import check_names
 from mlirl.evaluation.outcome import REFERENCE_FILE
 from mlirl.evaluation.video import check_video
@@ -29,6 +30,7 @@ def prepare(
     experiment: Experiment,
     *,
     demos: Demonstrations | None = None,
+    ranking: Ranking | None = None,
     transitions: Demonstrations | None = None,
     reward: Reward | None = None,
     reference: Demonstrations | None = None,
@@ -42,6 +44,9 @@ def prepare(
     run = Run(folder, experiment, dict(facts or {}), env)
     has_env = env is not None or experiment.env_id is not None
     check_needs(experiment, demos, transitions, has_env)
+    for asked, what in ((ranking is not None, "A ranking"), (experiment.error_bars, "error_bars=true")):
+        if asked and (name := experiment.algo.name) not in ("ml_irl", "offline_ml_irl"):
+            raise InputError(f"{what} is for algo=ml_irl and offline_ml_irl, not for {name}. Leave it out.")
     with run.make_env() if has_env else RecordedSpaces.of(experiment, transitions, demos) as made:
         if has_env:
             try_out(made)
@@ -53,7 +58,9 @@ def prepare(
         if reward is not None:
             reward.check_fits(made)
         if experiment.algo.needs_demos and demos is not None:
-            demos = fit_to_env(demos, made)
+            count, demos = len(demos), fit_to_env(demos, made)
+            if ranking is not None:
+                ranking, run.facts["ranked"] = _fit_ranking(ranking, count, demos), True
             run.facts["expert_return"] = demos.return_mean
             run.facts["demonstrations"] = len(demos.episodes)
             run.facts["demonstrated_actions"] = demos.has_actions
@@ -70,6 +77,8 @@ def prepare(
     write_versions(folder)
     if demos is not None:
         demos.save(folder / "demonstrations.npz")
+    if ranking is not None:
+        ranking.save(folder / RANKING_FILE)
     if transitions is not None:
         transitions.save(folder / TRANSITIONS_FILE)
     if untrained is not None:
@@ -80,6 +89,20 @@ def prepare(
         reference.save(folder / REFERENCE_FILE)
     run.save()
     return run
+
+
+def _fit_ranking(ranking: Ranking, count: int, fitted: Demonstrations) -> Ranking:
+    if len(fitted) != count:
+        raise InputError(
+            f"In this environment the {count} episodes of {fitted.source} become {len(fitted)}, so the "
+            "ranking's numbers are unclear. Give demos.time_limit, or remove episodes of a single step."
+        )
+    ranking = ranking.within([*map(len, fitted.episodes)])
+    if ranking.tied.all():
+        raise InputError(
+            "The ranking calls no episode in use better than another. Add to it, or leave it out."
+        )
+    return ranking
 
 
 def check_separate_envs(run: Run) -> None:

@@ -10,10 +10,13 @@ from typing import Any
 from mlirl._core.declaring import assign, check_settings, declared
 from mlirl._core.errors import InputError
 from mlirl.demos import Demonstrations, load_demonstrations
+from mlirl.demos.ranking import AIMS_FILE, Ranking
+from mlirl.demos.readers.rankings import read_ranking
 from mlirl.demos.shipped import shipped_demonstrations
 from mlirl.demos.tracks import TRACKS_ID
 from mlirl.evaluation.outcome import REFERENCE_FILE, assess
 from mlirl.evaluation.video import check_video
+from mlirl.rewards.wrappers import check_caution
 from mlirl.runs.folder import claim, write_result, write_versions
 from mlirl.runs.run import EnvFactory, Run, open_run
 from mlirl.settings.algorithms import Retrain
@@ -34,6 +37,7 @@ def prepare_training(
     folder: Path,
     *,
     demos: Demonstrations | None = None,
+    ranking: Any = None,
     transitions: Demonstrations | None = None,
     env: EnvFactory | None = None,
     reward_module: Any = None,
@@ -43,6 +47,9 @@ def prepare_training(
     check_settings(request)
     preset, needs_demos = request.env, request.algo.needs_demos
     demos = _demonstrations(request, demos) if needs_demos else None
+    ranking = _ranking(request, ranking, demos)
+    if demos is not None and request.demos.episodes is not None:
+        demos = demos.first(request.demos.episodes)
     if transitions is None and request.transitions.path is not None:
         transitions = load_demonstrations(request.transitions.path)
     tracks = env is None and are_tracks(preset.id, demos, transitions)
@@ -69,6 +76,7 @@ def prepare_training(
         folder,
         experiment,
         demos=demos,
+        ranking=ranking,
         transitions=transitions,
         reward_module=reward_module,
         env=env,
@@ -98,7 +106,17 @@ def _demonstrations(request: TrainRequest, demos: Demonstrations | None) -> Demo
         demos = load_demonstrations(path, columns=named, **options)
     if not settings.actions:
         demos = replace(demos, episodes=[replace(episode, actions=None) for episode in demos.episodes])
-    return demos if settings.episodes is None else demos.first(settings.episodes)
+    return demos
+
+
+def _ranking(request: TrainRequest, given: Any, demos: Demonstrations | None) -> Ranking | None:
+    if given is not None and request.demos.ranking is not None:
+        raise InputError("There are two rankings. Give either ranking or demos.ranking.")
+    if (given := request.demos.ranking if given is None else given) is None:
+        return None
+    if demos is None:
+        raise InputError("A ranking orders demonstrations, and this run reads none. Leave it out.")
+    return read_ranking(given, demos)
 
 
 def complete(run: Run, started: float, callbacks: Sequence[Callback] = ()) -> Run:
@@ -163,6 +181,8 @@ def rescore(
     """Score the run's policy again, and write the result into `folder`."""
     if request.steps is not None:
         raise InputError("steps is the budget of a new agent. Add retrain=true, or leave it out.")
+    if request.caution:
+        raise InputError("caution changes what a new agent is paid. Add retrain=true, or leave it out.")
     experiment, env_steps = _moved(request, run), run.result["env_steps"]
     if experiment.video and experiment.env_id:
         check_video(experiment.env_id, experiment.env_kwargs)
@@ -185,7 +205,8 @@ def prepare_retraining(
     steps = request.steps or (preset.sac_steps if preset else run.facts.get("sac_steps", source.steps))
     # Options that only learning a reward has, such as save_replay, go back to their defaults.
     options = _part(TrainingOptions(), TrainingOptions) | _part(request, CommonOptions)
-    experiment = replace(_moved(request, run), algo=Retrain(), recipe=request.recipe, steps=steps, **options)
+    algo = Retrain(caution=request.caution)
+    experiment = replace(_moved(request, run), algo=algo, recipe=request.recipe, steps=steps, **options)
     if experiment.env_id == TRACKS_ID:  # From the tracks' starts alone, it would stall on the first peak.
         experiment.env_kwargs = {"roaming": 0.5} | experiment.env_kwargs
     # A report tells frozen rewards apart by these, without the folders that they came from.
@@ -196,7 +217,8 @@ def prepare_retraining(
         "source": run.facts.get("source", learned_by),
         "env": preset.name if preset else run.facts.get("env"),
     }
-    earlier = run.folder / REFERENCE_FILE
+    earlier = run.folder / (AIMS_FILE if run.facts.get("ranked") else REFERENCE_FILE)
     shown = load_demonstrations(earlier) if earlier.is_file() else run.demonstrations()
-    facts = known | (facts or {})
-    return prepare(folder, experiment, reward=run.reward(), reference=shown, env=env, facts=facts)
+    facts, reward = known | (facts or {}), run.reward()
+    check_caution(reward, request.caution)
+    return prepare(folder, experiment, reward=reward, reference=shown, env=env, facts=facts)

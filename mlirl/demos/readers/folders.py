@@ -80,7 +80,10 @@ def read_files(files: list[Path], reading: Reading, folder: Path | None = None) 
         parts.append(read_file(file, several, source) if "" in group else read_fields(group, several, source))
         size += sum(episode.observations.nbytes for episode in parts[-1].episodes)
         check_unpacked_size(size, reading.source)
-    return join(parts, reading.source)
+    joined = join(parts, reading.source)
+    if len(joined) != len(parts) or not all("" in group for group in groups):
+        return joined
+    return replace(joined, episode_names=tuple(group[""].stem for group in groups))
 
 
 def _by_field(files: list[Path]) -> list[dict[str, Path]]:

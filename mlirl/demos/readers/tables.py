@@ -84,6 +84,8 @@ def read(table: Table, reading: Reading) -> Recording:
     demos = build(
         fields, table.source, trust(keys), replace(reading, axes=("step", "value")), by_episode=by_episode
     )
+    if "episode" in columns and "agent" not in columns and not is_tracks:
+        demos = replace(demos, episode_names=tuple(table.labels(columns["episode"][0])[1]))
     flat = [name for each in names for name in each]
     return replace(
         demos, format="csv", observation_names=None if all(map(_GENERIC.fullmatch, flat)) else tuple(flat)

@@ -2,8 +2,7 @@
 
 from dataclasses import replace
 
-from mlirl.irl.aids import aids
-from mlirl.irl.alternation import Alternation, aided_step, imitator
+from mlirl.irl.alternation import Alternation, aided_step, imitator, shared_terms
 from mlirl.irl.likelihood import Likelihood
 from mlirl.irl.method import Context
 from mlirl.irl.ml_irl.discounted import DiscountedLikelihood, demonstrated_times
@@ -51,4 +50,6 @@ def _reward_step(context: Context, learner: SacLearner) -> RewardStep | SelectTh
         return aided_step(context, learner, objective)
     network = context.reward_network(experiment.reward, recipe.reward)
     settings = replace(recipe.reward, learning_rate=step_size(recipe, experiment.steps, time_limit))
-    return PlainStep(objective(network), aids(network, recipe, rng), settings, rng, lambda: learner.progress)
+    return PlainStep(
+        objective(network), shared_terms(context, network), settings, rng, lambda: learner.progress
+    )

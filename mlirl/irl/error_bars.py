@@ -1,0 +1,102 @@
+"""Error bars by the bootstrap: when learning is over, the reward is fitted anew to resampled episodes.
+
+The members meet the agent's steps in its replay, so they take no simulator steps, change nothing that the run
+learns, and have no state for a checkpoint to hold.
+"""
+
+import logging
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import torch
+
+from mlirl.demos import Demonstrations
+from mlirl.irl.aids import aids
+from mlirl.irl.alternation import Alternation
+from mlirl.irl.likelihood import Likelihood
+from mlirl.irl.method import Context, Method
+from mlirl.irl.refitting import fitted, stretch
+from mlirl.rewards import Reward
+from mlirl.rewards.ensemble import Ensemble
+from mlirl.rewards.network import RewardNetwork
+from mlirl.sac.replay import Replay
+from mlirl.settings import RewardSettings
+
+log = logging.getLogger(__name__)
+
+FEWEST_MEMBERS, MOST_MEMBERS, MEMBER_STEPS = 5, 10, 400
+FEWEST_UNITS = 5
+DRAWN_ROWS, REACHED_ROWS = 10_000, 1500
+
+
+def with_error_bars(context: Context, method: Method) -> Reward:
+    """The members together take no more reward steps than the default recipe's run does."""
+    assert isinstance(method, Alternation)
+    network, agent = method.reward_step.reusable(), method.learner.replay
+    budget = method.steps // int(np.clip(context.experiment.recipe.improvement_steps, 25, 50))
+    count = int(np.clip(budget // MEMBER_STEPS, FEWEST_MEMBERS, MOST_MEMBERS))
+    log.info("Fitting %d rewards to resampled episodes, for the error bars.", count)
+    rng, steps = (
+        np.random.default_rng([context.experiment.seed, 2]),
+        int(np.clip(budget // count, 1, MEMBER_STEPS)),
+    )
+    members = [_fit_member(context, network, agent, steps, rng) for _ in range(count)]
+    shown = context.expert if context.ranked is None else Replay.of(context.ranked.demos, context.spaces)
+    sides = [side[side.draw(rng, min(DRAWN_ROWS, 10 * len(agent)))] for side in (shown, agent)]
+    seen = np.concatenate([rows.observations for rows in sides])
+    ensemble = Ensemble(members, torch.tensor(seen[_covering(network.standardize(seen).numpy())]))
+    inputs = torch.cat([network.inputs(rows.observations, rows.actions) for rows in sides])
+    ensemble.align(inputs, network)
+    return Reward(network, ensemble)
+
+
+def _fit_member(
+    context: Context, network: RewardNetwork, agent: Replay, steps: int, rng: np.random.Generator
+) -> RewardNetwork:
+    recipe, ranked, usual = context.experiment.recipe, context.ranked, RewardSettings()
+    demos = context.demos if ranked is None else ranked.aims
+    assert demos is not None
+    own = replace(context, rng=rng, demos=resampled(demos, rng), ranked=None)
+    settings = replace(
+        recipe.reward,
+        inputs="raw",  # so that no aid changes the scales, which are the run's
+        window=-(-len(agent) // 2),  # the agents that the saved mean of the weights has met
+        learning_rate=usual.learning_rate,
+        batch_size=recipe.reward.batch_size or usual.batch_size,
+        average_share=usual.average_share,
+    )
+    member = own.reward_network(context.experiment.reward, settings)
+    for name, buffer in network.named_buffers(recurse=False):
+        member.get_buffer(name).copy_(buffer)
+    terms = aids(member, replace(recipe, reward=settings), rng) + (
+        [ranked.term(member, rng)] if ranked else []
+    )
+    # Some aids take their bearings from the untrained agent.
+    early = Replay(agent.spaces, min(len(agent), max(1, recipe.policy.random_steps)))
+    early.extend(agent[agent.latest()[: early.capacity]])
+    for term in terms:
+        term.look(own.expert, early)
+    return fitted(Likelihood(member), terms, settings, rng, own.expert, agent, steps)
+
+
+def resampled(demos: Demonstrations, rng: np.random.Generator) -> Demonstrations:
+    """As many episodes, drawn with replacement. Very few episodes are first cut into stretches."""
+    pieces = -(-FEWEST_UNITS // len(demos))
+    units = [
+        stretch(episode, start, stop)
+        for episode in demos.episodes
+        for start, stop in pairwise(np.unique(np.linspace(0, len(episode), pieces + 1).astype(int)))
+    ]
+    return replace(demos, episodes=[units[at] for at in rng.integers(len(units), size=len(units))])
+
+
+def _covering(points: np.ndarray) -> list[int]:
+    """Each next point is the farthest from those before it, so that rare places are kept."""
+    squares, chosen, gaps = np.square(points).sum(1), [0], np.full(len(points), np.inf)
+    while len(chosen) < REACHED_ROWS:
+        gaps = np.minimum(gaps, squares - 2 * points @ points[chosen[-1]] + squares[chosen[-1]])
+        if gaps.max() < 1e-3:
+            break
+        chosen.append(int(gaps.argmax()))
+    return chosen
