@@ -37,6 +37,7 @@ def train(
     env_kwargs: dict[str, Any] | None = None,
     algo: str | Algorithm = "ml_irl",
     reward: str | Callable[..., Any] = "state_action",
+    encoder: Callable[..., Any] | PathLike | None = None,
     recipe: str | Recipe | None = None,
     steps: int | None = None,
     seed: int = 0,
@@ -61,6 +62,8 @@ def train(
             `(better, worse)` of episodes or of `(episode, start, stop)`; or a table or file of either.
         algo: A name that the command line takes, such as "expert" to train on the true reward.
         reward: "state_action", "state_only", "linear", or a `torch.nn.Module` of your own.
+        encoder: For images: a `torch.nn.Module` of your own, or the folder of a run whose encoder is reused.
+            By default one is fitted.
         recipe: A recipe's name, or a `Recipe` with settings of your own. By default the preset's.
         steps: The budget; by default the preset's.
         gamma: The discount; by default 0.99.
@@ -92,6 +95,8 @@ def train(
         **vars(compute or Compute()),
     )
     changes = {**(overrides or {}), **options}
+    if isinstance(encoder, str | os.PathLike):
+        changes["images.encoder"], encoder = encoder, None
     if isinstance(demos, str | os.PathLike):
         changes["demos.path"], demos = demos, None
     elif not isinstance(demos, Demonstrations | None):
@@ -112,6 +117,7 @@ def train(
             transitions=transitions,
             env=factory,
             reward_module=module,
+            encoder_module=encoder,
         )
         return complete(run, started, watchers)
 

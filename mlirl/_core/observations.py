@@ -22,6 +22,22 @@ def parts_of(space: spaces.Space, keys: Keys = ()) -> Iterator[tuple[Keys, space
         yield keys, space
 
 
+def names_in(space: spaces.Space, within: Keys = ()) -> list[str]:
+    """What the space alone tells of each number of a flat observation."""
+    names = []
+    for keys, part in parts_of(space, within):
+        stem = " ".join(map(str, keys if keys and isinstance(keys[0], str) else ("observation", *keys)))
+        size = math.prod(part.shape or ())
+        each = [stem] if size == 1 and (keys or not part.shape) else [f"{stem} {i}" for i in range(size)]
+        if isinstance(part, spaces.Discrete | spaces.MultiDiscrete):
+            components = zip(each, *counts_and_starts(part), strict=True)
+            each = [
+                f"{name} = {start + value}" for name, count, start in components for value in range(count)
+            ]
+        names += each
+    return names
+
+
 def flatten_given(space: spaces.Space, given: Any, taker: str) -> np.ndarray:
     """(size,) for one observation, or (rows, size) for a batch, as `gymnasium.spaces.flatten` orders them.
 

@@ -16,6 +16,7 @@ from gymnasium import spaces
 
 from mlirl._core.choices import Choices, ChoiceSpace
 from mlirl._core.errors import InputError
+from mlirl._core.images import is_image
 from mlirl._core.observations import parts_of
 
 log = logging.getLogger(__name__)
@@ -123,14 +124,22 @@ def env_name(env: Any) -> str:
     return spec.id if spec else type(env.unwrapped).__name__
 
 
+def stacked(env: gym.Env, frames: int) -> gym.Env:
+    """Unless it stacks as many already, as another environment of a run's may."""
+    is_stacked = env.has_wrapper_attr("stack_size") and env.get_wrapper_attr("stack_size") == frames
+    return env if frames == 1 or is_stacked else gym.wrappers.FrameStackObservation(env, frames)
+
+
+class Features(spaces.Box):
+    """What an encoder (`mlirl.images.encoder`) makes of observations with images."""
+
+    def __init__(self, encoder: Any) -> None:
+        super().__init__(-np.inf, np.inf, (len(encoder.names),))
+        self.encoder = encoder
+
+
 def _check_observations(space: spaces.Space, name: str) -> None:
-    if isinstance(space, spaces.Box):
-        if len(space.shape) >= 3 or (len(space.shape) == 2 and space.dtype == np.uint8):
-            raise InputError(
-                f"{name} gives images of shape {space.shape}, and mlirl's small dense networks cannot learn "
-                "from pixels. Use a state vector, or wrap the environment in an encoder."
-            )
-    elif not isinstance(space, ChoiceSpace):
+    if not isinstance(space, spaces.Box | ChoiceSpace):
         raise InputError(
             f"{name} has {type(space).__name__} observations. Wrap it to give a fixed-size vector."
         )
@@ -168,6 +177,8 @@ class Spaces:
 
     observation: spaces.Space
     action: spaces.Box | ChoiceSpace
+    # For images. `observation` is then the space of its features, which are all that a learner meets.
+    encoder: Any = None
 
     @classmethod
     def of(cls, env: Any) -> "Spaces":
@@ -181,7 +192,8 @@ class Spaces:
             )
         if isinstance(action, spaces.Box) and not action.is_bounded():
             raise InputError(f"{name} has unbounded actions. Give its action_space finite limits.")
-        return cls(build_space(describe_space(env.observation_space)), action)
+        space = env.observation_space
+        return cls(build_space(describe_space(space)), action, getattr(space, "encoder", None))
 
     def describe(self) -> dict[str, Any]:
         if isinstance(self.action, spaces.Discrete):
@@ -284,10 +296,15 @@ class Spaces:
     def check_fits(self, env: Any, what: str, *, actions: bool = True) -> None:
         """Refuse an environment that a policy or reward made for these spaces cannot read."""
         other, name = Spaces.of(env), env_name(env)
-        if other.observation_size != self.observation_size:
+        if self.encoder is not None and other.encoder is None:
+            self.encoder.check_fits(env, what)
+        elif other.observation_size != self.observation_size:
+            gives = (
+                env.observation_space.shape if is_image(env.observation_space) else (other.observation_size,)
+            )
             raise InputError(
                 f"The {what} takes observations of shape ({self.observation_size},), but {name} gives "
-                f"({other.observation_size},). Choose an environment with the same observations."
+                f"{gives}. Choose an environment with the same observations."
             )
         if actions and not self._has_the_actions_of(other):
             raise InputError(

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from mlirl._core.choices import counts_and_starts
 from mlirl._core.errors import InputError
 from mlirl._core.observations import parts_of
+from mlirl._core.spaces import Spaces
 from mlirl._io.files import PathLike, atomic_write
 
 Inputs = list[tuple[str, spaces.Space]]
@@ -25,6 +26,19 @@ Inputs = list[tuple[str, spaces.Space]]
 def observation_inputs(space: spaces.Space) -> Inputs:
     """One named input for each part of an observation."""
     return [(".".join(map(str, ("observation", *keys))), part) for keys, part in parts_of(space)]
+
+
+def inputs_of(own: Spaces) -> Inputs:
+    return observation_inputs(own.observation if own.encoder is None else own.encoder.observation)
+
+
+def flat_rows(own: Spaces, batches: Sequence[Tensor]) -> Tensor:
+    """What the first layer reads, from a batch of each of those inputs."""
+    return (
+        flatten_parts(inputs_of(own), batches)
+        if own.encoder is None
+        else own.encoder.on_tensors(batches, flatten_parts)
+    )
 
 
 def flatten_parts(inputs: Inputs, batches: Sequence[Tensor]) -> Tensor:

@@ -72,7 +72,7 @@ def _shown_order(
     def is_time(axis: int) -> bool:
         return shape[axis] >= FEWEST_STEPS and shared(axis) and roughness(observations, axis) < SMOOTH
 
-    if not observations.size or observations.ndim not in (2, 3):
+    if not observations.size or observations.ndim not in (2, 3) or fields.has_a_frame_a_row():
         return None
     if observations.ndim == 2:
         if other is not None and other.ndim in (1, 2):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mlirl._core.errors import InputError
+from mlirl._core.images import LEAST_SIDE, picture_axis
 
 END_FLAGS = ("terminated", "truncated", "last")
 
@@ -46,6 +47,8 @@ class Fields:
         sizes = {
             len(entry) for entry in _first_leaf(self.observations)[:100] if not isinstance(entry, Mapping)
         }
+        if self.has_a_frame_a_row():
+            return False
         if axes(self.observations) >= 3:
             return sizes != {1}  # An axis of 1 is a vector environment's.
         # What remains is one vector a step, or one run of discrete observations an episode.
@@ -53,6 +56,23 @@ class Fields:
         if isinstance(first, Mapping) or np.asarray(first).dtype.kind not in "iu":
             return False
         return len(sizes) > 1 or (self.actions is not None and len(first) == len(self.actions[0]) + 1 > 2)
+
+    def has_a_frame_a_row(self) -> bool:
+        """Whether each entry is an image or a short stack of them, and so no episode."""
+        if axes(self.observations) < 3 or axes(self.actions) > 2 or axes(self.rewards) > 1:
+            return False
+        entry = _first_leaf(self.observations)[0]
+        first = np.asarray(_first_leaf(entry))
+        at = picture_axis(first.shape)
+        if at is None or max(first.shape[:at], default=0) >= LEAST_SIDE:
+            return False
+        if first.dtype == np.uint8 or first.ndim > 2:
+            return True
+        # Floats by episode, step and value have the shape of grey frames. Then the other fields must tell.
+        others = self.rewards if self.actions is None else self.actions
+        return (
+            isinstance(others, np.ndarray) and 0 < others[:1].size < LEAST_SIDE - 1 and others.dtype != object
+        )
 
 
 def axes(values: Any) -> int:

@@ -40,7 +40,7 @@ def fit_to_env(demos: Demonstrations, env: gymnasium.Env) -> Demonstrations:
     else:
         if actions.dtype.names is None:
             _check_finite(actions, packed.lengths, demos.source, "action")
-        actions = _fit_actions(actions, env.action_space, demos.source, name)
+        actions = fit_actions(actions, env.action_space, demos.source, name)
     if demos.env_id and env.spec and demos.env_id.split(":")[-1] != name:
         log.info(f"{demos.source} was recorded on {demos.env_id}, and is used on {name}.")
     episodes = replace(packed, observations=observations, actions=actions).episodes()
@@ -91,7 +91,7 @@ def _advice(env: gymnasium.Env, width: int) -> str:
     )
 
 
-def _fit_actions(actions: np.ndarray, space: spaces.Space, source: str, name: str) -> np.ndarray:
+def fit_actions(actions: np.ndarray, space: spaces.Space, source: str, name: str) -> np.ndarray:
     if actions.dtype.names or not isinstance(space, spaces.Box | ChoiceSpace):
         raise InputError(
             f"Actions must be plain arrays, both in {source} and in {name}, which takes {space}."

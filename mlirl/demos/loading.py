@@ -34,6 +34,7 @@ def load_demonstrations(
     columns: Columns | None = None,
     decimal: Literal[".", ","] | None = None,
     axes: str | Sequence[str] | None = None,
+    images: bool = False,
 ) -> Demonstrations:
     """Read demonstrations in any known layout, without running code from the file.
 
@@ -50,6 +51,7 @@ def load_demonstrations(
             a part such as "data[0:3]", and positions such as "0:3".
         decimal: For text, the decimal mark, where the numbers do not show it.
         axes: The order of an array's axes, such as "step,episode,value". By default the data show it.
+        images: Also read images that lie beside vectors, under keys of their own.
     """
     if time_limit is not None and time_limit < 1:
         raise InputError(f"The time limit must be 1 step or more, not {time_limit}.")
@@ -57,7 +59,9 @@ def load_demonstrations(
         raise InputError("`ends` must be auto, cut or terminal, and `decimal` a point or a comma.")
     is_path = isinstance(path, str | os.PathLike)
     source = Path(path).name or str(path) if is_path else "The recording"
-    reading = Reading(source, chosen_columns(columns), chosen_axes(axes), time_limit, shifted, decimal)
+    reading = Reading(
+        source, chosen_columns(columns), chosen_axes(axes), time_limit, shifted, decimal, images
+    )
     with errors_of(path if is_path else source):
         if actions_path is not None:
             demos = read_pair(Path(path).expanduser(), Path(actions_path).expanduser(), reading, source)

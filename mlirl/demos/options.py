@@ -34,6 +34,7 @@ class Reading:
     time_limit: int | None = None
     shifted: bool | None = None
     decimal: str | None = None
+    images: bool = False
     one_of_many: bool = False
     value_names: dict[str, list[str]] = field(default_factory=dict)  # of the numbers in a column of vectors
     ignored: dict[str, None] = field(default_factory=dict)

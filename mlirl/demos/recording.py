@@ -10,8 +10,10 @@ from gymnasium import spaces
 
 from mlirl._core.choices import ChoiceSpace
 from mlirl._core.errors import InputError
+from mlirl._core.images import has_images
 from mlirl.demos.demonstrations import Demonstrations
 from mlirl.demos.episodes import Episode
+from mlirl.demos.values import structured
 
 # An environment without a time limit, under a policy that never finishes, would otherwise fill the memory.
 MAX_EPISODE_STEPS = 1_000_000
@@ -36,7 +38,11 @@ def record(
 
 
 def _episode(policy: Predictor, env: gymnasium.Env, seed: int, deterministic: bool) -> Episode:
+    images = has_images(env.observation_space)
+
     def flat(observation: Any) -> np.ndarray:
+        if images:  # They keep their shape and type, a quarter of the size of floats.
+            return _as_given(env.observation_space, observation)[0, ...]
         return np.array(spaces.flatten(env.observation_space, observation), np.float32)
 
     observation, _ = env.reset(seed=seed)
@@ -55,6 +61,14 @@ def _episode(policy: Predictor, env: gymnasium.Env, seed: int, deterministic: bo
     taken = np.array(actions, np.int64 if isinstance(env.action_space, ChoiceSpace) else np.float32)
     taken = taken if discrete else taken.reshape(len(actions), -1)
     return Episode(np.stack(observations), taken, np.array(rewards), terminated)
+
+
+def _as_given(space: spaces.Space, observation: Any) -> np.ndarray:
+    """A copy, as one row."""
+    if not isinstance(space, spaces.Dict | spaces.Tuple):
+        return np.array([observation])
+    parts = space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces)
+    return structured({str(key): _as_given(part, observation[key]) for key, part in parts}, "Observations")
 
 
 def _is_json(value: Any) -> bool:

@@ -1,14 +1,11 @@
 """What to call each number of an environment's flat observation."""
 
-import math
 from collections.abc import Sequence
 
 import gymnasium as gym
-from gymnasium import spaces
 
-from mlirl._core.choices import counts_and_starts
 from mlirl._core.errors import InputError
-from mlirl._core.observations import parts_of
+from mlirl._core.observations import names_in
 from mlirl._core.spaces import Spaces
 
 _CLASSIC_CONTROL = {
@@ -22,7 +19,7 @@ _CLASSIC_CONTROL = {
 
 def observation_names(env: gym.Env) -> list[str]:
     """The environment's own `observation_names`, else what its simulator or its space reveals."""
-    inner, by_space = env.unwrapped, _names_in(env.observation_space)
+    inner, by_space = env.unwrapped, names_in(env.observation_space)
     own = env.get_wrapper_attr("observation_names") if env.has_wrapper_attr("observation_names") else None
     # Under a wrapper that changes the observations, the names within may no longer hold.
     if own is not None and len(own) == len(by_space):
@@ -48,18 +45,3 @@ def check_names(names: Sequence[str], size: int) -> None:
             f"watch.observation_names has {len(names)} entries, but needs {size} different names: one for "
             "each number of the flat observation."
         )
-
-
-def _names_in(space: spaces.Space) -> list[str]:
-    names = []
-    for keys, part in parts_of(space):
-        stem = " ".join(map(str, keys if keys and isinstance(keys[0], str) else ("observation", *keys)))
-        size = math.prod(part.shape or ())
-        each = [stem] if size == 1 and (keys or not part.shape) else [f"{stem} {i}" for i in range(size)]
-        if isinstance(part, spaces.Discrete | spaces.MultiDiscrete):
-            components = zip(each, *counts_and_starts(part), strict=True)
-            each = [
-                f"{name} = {start + value}" for name, count, start in components for value in range(count)
-            ]
-        names += each
-    return names

@@ -10,11 +10,13 @@ from mlirl.demos import Demonstrations, load_demonstrations
 from mlirl.demos.shipped import true_reward_return
 from mlirl.demos.tracks import Tracks
 from mlirl.evaluation.names import observation_names
+from mlirl.evaluation.pixels import plot_pixels
 from mlirl.evaluation.plots import plot_reward
 from mlirl.evaluation.reward_check import check_reward
 from mlirl.evaluation.reward_map import distances, write_map
 from mlirl.evaluation.scoring import Score, score_policy
 from mlirl.evaluation.video import record_video
+from mlirl.images.encoder import encoded
 from mlirl.runs.run import Run
 
 log = logging.getLogger(__name__)
@@ -26,6 +28,7 @@ REFERENCE_FILE = "reference.npz"
 def assess(run: Run, env: gym.Env, folder: Path, seed: int = 0) -> dict[str, Any]:
     """Score the run's policy in `env`, and write the pictures that its settings ask for into `folder`."""
     experiment, policy = run.experiment, run.policy()
+    pictured, env = env, encoded(env, policy.spaces.encoder)
     ground = env.unwrapped if isinstance(env.unwrapped, Tracks) else None
     if ground is not None:
         ground.roaming = 0.0  # Only learning begins away from the tracks' starts.
@@ -46,6 +49,8 @@ def assess(run: Run, env: gym.Env, folder: Path, seed: int = 0) -> dict[str, Any
         groups = {"demonstrations": run.demonstrations(), "agent": score.agent, "random": score.random}
         present = {name: group for name, group in groups.items() if group}
         result |= _plot(run, present, env, folder)
+        if policy.spaces.encoder is not None:
+            plot_pixels(run.reward(), policy, pictured, folder)
     if experiment.video and experiment.env_id:
         record_video(policy, experiment.env_id, experiment.env_kwargs, folder / "policy.mp4")
     return result

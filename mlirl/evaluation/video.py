@@ -46,7 +46,8 @@ def record_video(
     if path.suffix.lower() != ".mp4":
         raise InputError(f"Videos are written as MP4, so give {path.name} the ending .mp4.")
     with _make(env_id, env_kwargs) as env:
-        actions, episode_return = _play(policy, env, seed)
+        encoder = getattr(getattr(policy, "spaces", None), "encoder", None)
+        actions, episode_return = _play(policy, encoder.stacking(env) if encoder else env, seed)
         video, filmed_return = _film(env, seed, actions)
     if not math.isclose(filmed_return, episode_return, rel_tol=1e-6, abs_tol=1e-6):
         logging.getLogger(__name__).warning(

@@ -6,7 +6,7 @@ import torch
 from gymnasium.spaces import Box, MultiDiscrete
 from torch import Tensor, nn
 
-from mlirl._io.exporting import flatten_parts, observation_inputs
+from mlirl._io.exporting import flat_rows, flatten_parts, inputs_of
 from mlirl.rewards.network import RewardNetwork
 
 
@@ -14,12 +14,12 @@ class ExportedReward(nn.Module):
     def __init__(self, network: RewardNetwork) -> None:
         super().__init__()
         self.network = copy.deepcopy(network).requires_grad_(False)
-        self.observed = observation_inputs(network.spaces.observation)
+        self.observed = inputs_of(network.spaces)
         self.inputs = self.observed + [("action", network.spaces.action)] * network.uses_actions
 
     def forward(self, *parts: Tensor) -> Tensor:
         network = self.network
-        inputs = (flatten_parts(self.observed, parts[: len(self.observed)]) - network.mean) / network.scale
+        inputs = (flat_rows(network.spaces, parts[: len(self.observed)]) - network.mean) / network.scale
         if network.uses_actions:
             inputs = torch.cat([inputs, self._encode(parts[-1])], -1)
         return network(inputs) - network.absorbing

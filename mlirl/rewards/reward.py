@@ -15,6 +15,7 @@ from mlirl._core.spaces import Spaces
 from mlirl._core.transitions import Transitions
 from mlirl._io.archives import read_archive, write_archive
 from mlirl._io.files import PathLike
+from mlirl.images.encoder import Encoder, with_encoder
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from mlirl.rewards.ensemble import Ensemble
     from mlirl.rewards.network import RewardNetwork
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 NO_ERROR_BARS = "This reward has no error bars. Learn it with error_bars=true."
 _BARS = "error_bars."  # begins the names of their arrays
 
@@ -44,6 +45,11 @@ class Reward:
     @property
     def observation_size(self) -> int:
         return self._network.spaces.observation_size
+
+    @property
+    def encoder(self) -> Encoder | None:
+        """For a reward on images: call it on observations for their features, which have `names`."""
+        return self._network.spaces.encoder
 
     def __call__(
         self,
@@ -96,6 +102,8 @@ class Reward:
         return values if given.ndim == 2 else float(values[0])
 
     def _flatten(self, given: Any) -> np.ndarray:
+        if self.encoder is not None:
+            return self.encoder(given, "reward")
         space = self._network.spaces.observation
         with suppress(TypeError, ValueError):
             values = np.asarray(given)
@@ -148,6 +156,9 @@ class Reward:
         if self._ensemble is not None:
             version, header["error_bars"] = max(version, 3), self._ensemble.shape
             arrays |= {_BARS + name: held.numpy() for name, held in self._ensemble.state_dict().items()}
+        if self.encoder is not None:
+            about, held = self.encoder.describe()
+            version, header, arrays = 4, header | about, arrays | held
         write_archive(path, "reward", version, header, arrays)
 
     def export(self, path: PathLike) -> None:
@@ -185,9 +196,9 @@ def _load(file: Path) -> "tuple[RewardNetwork, Ensemble | None]":
 
     header, arrays = read_archive(file, "reward", FORMAT_VERSION)
     try:
+        spaces = with_encoder(Spaces.from_description(header["spaces"]), header, arrays, file)
         # On the meta device a damaged header's sizes allocate nothing, and no random numbers are drawn.
         with torch.device("meta"):
-            spaces = Spaces.from_description(header["spaces"])
             graph = Graph(**header["graph"]) if "graph" in header else None
             network = RewardNetwork(spaces, header["gamma"], graph=graph, **header["shape"])
             ensemble = Ensemble.blank(network, **header["error_bars"]) if "error_bars" in header else None

@@ -54,7 +54,9 @@ class VecLearnedReward(VecEnvWrapper):
         after = self._observations.copy()
         # Where an episode ended, `observations` already belongs to the next one.
         for index in np.flatnonzero(dones):
-            after[index] = flat_observation(self.observation_space, infos[index]["terminal_observation"])
+            after[index] = flat_observation(
+                self.observation_space, infos[index]["terminal_observation"], self.learned_reward
+            )
         rewards = np.asarray(self.learned_reward(before, self._actions, after), dtype=np.float32)
         if self.caution:
             rewards -= self.caution * self.learned_reward.std(before, self._actions)
@@ -66,4 +68,4 @@ class VecLearnedReward(VecEnvWrapper):
 
     def _flatten(self, observations: Any) -> np.ndarray:
         rows = iterate(self._batch_space, observations)
-        return np.stack([flat_observation(self.observation_space, row) for row in rows])
+        return np.stack([flat_observation(self.observation_space, row, self.learned_reward) for row in rows])

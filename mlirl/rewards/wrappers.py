@@ -33,7 +33,7 @@ class LearnedReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._observation = flat_observation(self.observation_space, observation)
+        self._observation = flat_observation(self.observation_space, observation, self.learned_reward)
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -41,7 +41,10 @@ class LearnedReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
             raise gym.error.ResetNeeded("Call reset() on the wrapped environment before step().")
         taken = flat_actions(self.action_space, [action])[0]
         observation, true_reward, terminated, truncated, info = self.env.step(action)
-        before, self._observation = self._observation, flat_observation(self.observation_space, observation)
+        before, self._observation = (
+            self._observation,
+            flat_observation(self.observation_space, observation, self.learned_reward),
+        )
         reward = float(self.learned_reward(before, taken, self._observation))
         if self.caution:
             reward -= self.caution * self.learned_reward.std(before, taken)
@@ -68,8 +71,10 @@ def end_bonus(reward: Reward, observation: np.ndarray) -> float:
     return reward.ending(observation) if hasattr(reward, "ending") else 0.0
 
 
-def flat_observation(space: gym.Space, observation: Any) -> np.ndarray:
+def flat_observation(space: gym.Space, observation: Any, reward: Reward | None = None) -> np.ndarray:
     """A flat copy, since some environments write every observation into the same buffer."""
+    if encoder := getattr(reward, "encoder", None):
+        return encoder(observation, "reward")
     return np.array(gym.spaces.flatten(space, observation), dtype=np.float64)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mlirl._core.errors import InputError
-from mlirl._core.spaces import make_env
+from mlirl._core.spaces import make_env, stacked
 from mlirl._io.files import PathLike
 from mlirl.demos import Demonstrations, record
 from mlirl.demos.sb3_models import SavedModel
@@ -35,7 +35,8 @@ def record_saved(
         run = open_run(path)
         policy = run.policy()
         policy.rng = np.random.default_rng(abs(seed))
-        with make_env(env, env_kwargs) if env else run.make_env() as made:
+        with make_env(env, env_kwargs) if env else run.make_env() as plain:
+            made = stacked(plain, run.experiment.images.stack)
             policy.spaces.check_fits(made, "policy")
             return record(policy, made, episodes, seed, deterministic=deterministic)
     # Stable-Baselines3 adds the suffix when it saves.

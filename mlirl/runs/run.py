@@ -10,7 +10,7 @@ import gymnasium as gym
 
 from mlirl._core.declaring import check_settings
 from mlirl._core.errors import InputError
-from mlirl._core.spaces import make_env, usable
+from mlirl._core.spaces import make_env, stacked, usable
 from mlirl._io.archives import reading
 from mlirl._io.files import PathLike, write_json
 from mlirl.demos import Demonstrations, load_demonstrations
@@ -65,12 +65,14 @@ class Run:
 
     def make_env(self) -> gym.Env:
         if self.env_factory is not None:
-            return usable(self.env_factory())
+            return stacked(usable(self.env_factory()), self.experiment.images.stack)
         if self.experiment.env_id is None:
             raise InputError(
                 f"{self.folder} names no environment. Give one: env=gym env.id=ID, or env= in Python."
             )
-        return make_env(self.experiment.env_id, self.experiment.env_kwargs)
+        return stacked(
+            make_env(self.experiment.env_id, self.experiment.env_kwargs), self.experiment.images.stack
+        )
 
     def _finished_file(self, name: str) -> Path:
         if not self.finished and not (self.folder / name).is_file():

@@ -6,22 +6,20 @@ from gymnasium.spaces import Box
 from torch import Tensor, nn
 
 from mlirl._core.spaces import Spaces
-from mlirl._io.exporting import flatten_parts, observation_inputs
+from mlirl._io.exporting import flat_rows, inputs_of
 from mlirl.sac.networks import actor_outputs
 
 
 class ExportedPolicy(nn.Module):
     def __init__(self, spaces: Spaces, arrays: dict[str, np.ndarray]) -> None:
         super().__init__()
-        self.spaces, self.inputs = spaces, observation_inputs(spaces.observation)
+        self.spaces, self.inputs = spaces, inputs_of(spaces)
         for name, array in arrays.items():
             self.register_buffer(name, torch.tensor(array, dtype=torch.float32))
 
     def forward(self, *parts: Tensor) -> Tensor:
         weights = dict(self.named_buffers())
-        outputs = actor_outputs(
-            weights, (flatten_parts(self.inputs, parts) - weights["mean"]) / weights["scale"]
-        )
+        outputs = actor_outputs(weights, (flat_rows(self.spaces, parts) - weights["mean"]) / weights["scale"])
         space = self.spaces.action
         actions = self._within(space, outputs) if isinstance(space, Box) else self._choose(outputs)
         return actions.reshape(-1, *(space.shape or ()))

@@ -11,11 +11,12 @@ from mlirl._core.observations import flatten_given
 from mlirl._core.spaces import Spaces
 from mlirl._io.archives import read_archive, write_archive
 from mlirl._io.files import PathLike
+from mlirl.images.encoder import with_encoder
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LOG_STD_MIN, LOG_STD_MAX = -5.0, 2.0
 
 
@@ -49,7 +50,10 @@ class Policy:
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[Any, None]:
         """The action for one of the environment's observations, or actions for a batch of them."""
-        flat = flatten_given(self.spaces.observation, observation, "policy")
+        if self.spaces.encoder is None:
+            flat = flatten_given(self.spaces.observation, observation, "policy")
+        else:
+            flat = self.spaces.encoder(observation, "policy")
         return self.spaces.decode(self.act(flat, None if deterministic else self.rng)), None
 
     def copy(self) -> "Policy":
@@ -65,8 +69,15 @@ class Policy:
         return cls(spaces, weights, weights.pop("mean"), weights.pop("scale"))
 
     def save(self, path: PathLike) -> None:
-        header = {"spaces": self.spaces.describe()}
-        write_archive(path, "policy", self.spaces.format_version, header, self.arrays())
+        header, arrays, version = (
+            {"spaces": self.spaces.describe()},
+            self.arrays(),
+            self.spaces.format_version,
+        )
+        if self.spaces.encoder is not None:
+            about, held = self.spaces.encoder.describe()
+            header, arrays, version = header | about, arrays | held, 3
+        write_archive(path, "policy", version, header, arrays)
 
     def export(self, path: PathLike) -> None:
         """Write the deterministic policy to a file that ends in .onnx, or in .pt2 for `torch.export.load`."""
@@ -93,7 +104,8 @@ def load_policy(path: PathLike) -> Policy:
     file = Path(path) / "policy.npz" if Path(path).is_dir() else Path(path)
     header, arrays = read_archive(file, "policy", FORMAT_VERSION)
     try:
-        policy = Policy.from_arrays(Spaces.from_description(header["spaces"]), arrays)
+        spaces = with_encoder(Spaces.from_description(header["spaces"]), header, arrays, file)
+        policy = Policy.from_arrays(spaces, arrays)
         if arrays["w2"].shape[1] != policy.spaces.action_size * (1 if policy.spaces.discrete else 2):
             raise ValueError("the last layer does not fit the actions")
         policy.act(policy.mean)

@@ -52,6 +52,17 @@ class Watch:
 
 
 @settings
+class Images:
+    """How observations with images become features."""
+
+    encoder: str | None = setting(
+        None, "Your own torch.nn.Module, as file:Name, or the folder of a run whose encoder is reused."
+    )
+    stack: int = setting(1, "Stack so many frames, for an environment that gives them singly.", at_least(1))
+    steps: int = setting(2000, "Random steps for fitting an encoder, on top of `steps`.", at_least(50))
+
+
+@settings
 class CommonOptions:
     """What training and evaluating both take."""
 
@@ -67,6 +78,7 @@ class TrainingOptions(CommonOptions):
     save_replay: bool = setting(False, "Also write the agent's experience, as transitions.npz.")
     check: bool = setting(False, "Then train a new agent on the frozen reward, and judge the reward by it.")
     error_bars: bool = setting(False, "Also fit an ensemble to resampled episodes, for `reward.std`.")
+    images: Images = setting(Images(), "How observations with images become features.")
 
 
 @settings

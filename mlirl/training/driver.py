@@ -19,6 +19,7 @@ from mlirl.demos.ranking import AIMS_FILE, RANKING_FILE, Ranking
 from mlirl.demos.tracks import TRACKS_ID
 from mlirl.evaluation.outcome import assess, unscored
 from mlirl.evaluation.scoring import EVALUATION_SEED
+from mlirl.images.encoder import ENCODER_FILE, encoded, load_encoder
 from mlirl.irl.error_bars import with_error_bars
 from mlirl.irl.method import Context, Method, SacMethod
 from mlirl.irl.offline.logged import TRANSITIONS_FILE
@@ -59,12 +60,15 @@ def _learn_and_score(run: Run, started: float, callbacks: Sequence[Callback]) ->
     with ExitStack() as stack:
         stack.enter_context(cpu_settings(experiment.compute.threads))
 
+        encoder = load_encoder(run.folder / ENCODER_FILE) if "encoder" in run.facts else None
+
         def make_env() -> gym.Env:
-            return stack.enter_context(run.make_env())
+            return encoded(stack.enter_context(run.make_env()), encoder)
 
         recorded = run.facts.get("recorded_spaces")  # These stand in where a run has no environment.
-        env = None if recorded else make_env()
-        spaces = Spaces.from_description(recorded) if recorded else Spaces.of(env)
+        pictured = None if recorded else stack.enter_context(run.make_env())
+        env = pictured and encoded(pictured, encoder)
+        spaces = replace(Spaces.from_description(recorded), encoder=encoder) if recorded else Spaces.of(env)
         context = Context(experiment, spaces, np.random.default_rng(experiment.seed), make_env)
         rule = experiment.algo
         if rule.needs_demos:
@@ -99,11 +103,15 @@ def _learn_and_score(run: Run, started: float, callbacks: Sequence[Callback]) ->
             health.check_demonstrations(env)
         supervisor.run(callbacks)
         try:
-            result = _finish(run, context, method, env)
+            result = _finish(run, context, method, pictured)
             if context.ranked is not None:
                 context.ranked.aims.save(run.folder / AIMS_FILE)
                 result["ranking"], doubts = context.ranked.report(load_network(run.folder / "reward.npz"))
                 result["warnings"] = result.get("warnings", []) + doubts
+            if about := run.facts.get("encoder"):
+                result["env_steps"] += about["steps"]
+                result["features"] = about["features"]
+                result["warnings"] = [*about["warnings"], *result.get("warnings", [])]
             if method.steps < experiment.steps:
                 result["stopped_at"] = method.steps
             result["warnings"] = [*health.said.values(), *result.get("warnings", [])]

@@ -2,6 +2,7 @@
 
 import json
 import logging
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from mlirl.demos.ranking import RANKING_FILE, Ranking
 from mlirl.evaluation.names import check_names
 from mlirl.evaluation.outcome import REFERENCE_FILE
 from mlirl.evaluation.video import check_video
+from mlirl.images.encoder import ENCODER_FILE, encoded
 from mlirl.irl.needs import check_needs
 from mlirl.irl.offline.logged import TRANSITIONS_FILE, RecordedSpaces, fit_transitions
 from mlirl.rewards import Reward
@@ -21,6 +23,7 @@ from mlirl.runs.folder import write_versions
 from mlirl.runs.run import EnvFactory, Run
 from mlirl.settings import ALGORITHMS, Experiment
 from mlirl.training.own_module import INITIAL_FILE, with_own_module
+from mlirl.training.seeing import Sight, see
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +38,7 @@ def prepare(
     reward: Reward | None = None,
     reference: Demonstrations | None = None,
     reward_module: Any = None,
+    encoder_module: Any = None,
     env: EnvFactory | None = None,
     facts: dict[str, Any] | None = None,
 ) -> Run:
@@ -47,16 +51,30 @@ def prepare(
     for asked, what in ((ranking is not None, "A ranking"), (experiment.error_bars, "error_bars=true")):
         if asked and (name := experiment.algo.name) not in ("ml_irl", "offline_ml_irl"):
             raise InputError(f"{what} is for algo=ml_irl and offline_ml_irl, not for {name}. Leave it out.")
-    with run.make_env() if has_env else RecordedSpaces.of(experiment, transitions, demos) as made:
-        if has_env:
-            try_out(made)
+    demos = demos if experiment.algo.needs_demos else None
+    with run.make_env() if has_env else nullcontext() as pictured:
+        if pictured is not None:
+            try_out(pictured)
+        if reward is not None:
+            reward.check_fits(pictured)
+            sight = Sight(reward.encoder, [demos, transitions]) if reward.encoder else None
         else:
+            sight = see(experiment, pictured, [demos, transitions], encoder_module)
+        if sight is not None:
+            demos, transitions = sight.recordings
+            run.facts["encoder"] = {
+                "features": sight.encoder.names,
+                "steps": sight.steps,
+                "warnings": sight.warnings,
+            }
+        if pictured is not None:
+            made = encoded(pictured, sight.encoder if sight else None)
+        else:
+            made = RecordedSpaces.of(experiment, transitions, demos)
             run.facts["recorded_spaces"] = Spaces.of(made).describe()
         check_names(experiment.watch.observation_names, Spaces.of(made).observation_size)
         if transitions is not None:
             transitions = fit_transitions(transitions, made)
-        if reward is not None:
-            reward.check_fits(made)
         if experiment.algo.needs_demos and demos is not None:
             count, demos = len(demos), fit_to_env(demos, made)
             if ranking is not None:
@@ -75,6 +93,8 @@ def prepare(
             "learns a reward. Leave it out."
         )
     write_versions(folder)
+    if sight is not None:
+        sight.encoder.save(folder / ENCODER_FILE)
     if demos is not None:
         demos.save(folder / "demonstrations.npz")
     if ranking is not None:

@@ -9,6 +9,8 @@ from typing import Any
 
 from mlirl._core.declaring import assign, check_settings, declared
 from mlirl._core.errors import InputError
+from mlirl._core.images import has_images
+from mlirl._core.spaces import make_env, usable
 from mlirl.demos import Demonstrations, load_demonstrations
 from mlirl.demos.ranking import AIMS_FILE, Ranking
 from mlirl.demos.readers.rankings import read_ranking
@@ -22,7 +24,7 @@ from mlirl.runs.run import EnvFactory, Run, open_run
 from mlirl.settings.algorithms import Retrain
 from mlirl.settings.experiment import CommonOptions, Compute, Experiment, TrainingOptions
 from mlirl.settings.recipes import FIXED_REWARD_RECIPE, RECIPES
-from mlirl.settings.requests import EvaluateRequest, RecordingColumns, TrainRequest
+from mlirl.settings.requests import EvaluateRequest, Preset, RecordingColumns, TrainRequest
 from mlirl.training.callbacks import Callback
 from mlirl.training.preparing import prepare
 from mlirl.training.without_simulator import TRACKS, are_tracks, as_own_logs, on_tracks
@@ -41,17 +43,18 @@ def prepare_training(
     transitions: Demonstrations | None = None,
     env: EnvFactory | None = None,
     reward_module: Any = None,
+    encoder_module: Any = None,
     facts: dict[str, Any] | None = None,
 ) -> Run:
     """The objects given stand in for the paths, the id and the module that the request would name."""
     check_settings(request)
     preset, needs_demos = request.env, request.algo.needs_demos
-    demos = _demonstrations(request, demos) if needs_demos else None
+    demos = _demonstrations(request, demos, env) if needs_demos else None
     ranking = _ranking(request, ranking, demos)
     if demos is not None and request.demos.episodes is not None:
         demos = demos.first(request.demos.episodes)
     if transitions is None and request.transitions.path is not None:
-        transitions = load_demonstrations(request.transitions.path)
+        transitions = _load(request.transitions.path, preset, env)
     tracks = env is None and are_tracks(preset.id, demos, transitions)
     if tracks and preset.id is None:
         preset = replace(TRACKS, kwargs=preset.kwargs)
@@ -79,6 +82,7 @@ def prepare_training(
         ranking=ranking,
         transitions=transitions,
         reward_module=reward_module,
+        encoder_module=encoder_module,
         env=env,
         facts=facts,
     )
@@ -88,7 +92,9 @@ def _part(request: Any, kind: type) -> dict[str, Any]:
     return {entry.name: getattr(request, entry.name) for entry in fields(kind)}
 
 
-def _demonstrations(request: TrainRequest, demos: Demonstrations | None) -> Demonstrations | None:
+def _demonstrations(
+    request: TrainRequest, demos: Demonstrations | None, env: EnvFactory | None
+) -> Demonstrations | None:
     settings, preset = request.demos, request.env
     if demos is None:
         if settings.path is not None:
@@ -103,7 +109,7 @@ def _demonstrations(request: TrainRequest, demos: Demonstrations | None) -> Demo
             for name, given in _part(settings.columns, RecordingColumns).items()
             if given is not None
         }
-        demos = load_demonstrations(path, columns=named, **options)
+        demos = _load(path, request.env, env, columns=named, **options)
     if not settings.actions:
         demos = replace(demos, episodes=[replace(episode, actions=None) for episode in demos.episodes])
     return demos
@@ -117,6 +123,17 @@ def _ranking(request: TrainRequest, given: Any, demos: Demonstrations | None) ->
     if demos is None:
         raise InputError("A ranking orders demonstrations, and this run reads none. Leave it out.")
     return read_ranking(given, demos)
+
+
+def _load(path: Any, preset: Preset, env: EnvFactory | None, **options: Any) -> Demonstrations:
+    """Images among a file's keys may be huge, so they are read only for an environment that has some."""
+    demos = load_demonstrations(path, **options)
+    keyed = demos.episodes[0].observations.dtype.names and demos.format not in ("mlirl", "minari")
+    if keyed and (env or preset.id not in (None, TRACKS_ID)):
+        with usable(env()) if env else make_env(str(preset.id), preset.kwargs) as made:
+            if has_images(made.observation_space):
+                return load_demonstrations(path, images=True, **options)
+    return demos
 
 
 def complete(run: Run, started: float, callbacks: Sequence[Callback] = ()) -> Run:
@@ -205,6 +222,7 @@ def prepare_retraining(
     steps = request.steps or (preset.sac_steps if preset else run.facts.get("sac_steps", source.steps))
     # Options that only learning a reward has, such as save_replay, go back to their defaults.
     options = _part(TrainingOptions(), TrainingOptions) | _part(request, CommonOptions)
+    options["images"] = source.images
     algo = Retrain(caution=request.caution)
     experiment = replace(_moved(request, run), algo=algo, recipe=request.recipe, steps=steps, **options)
     if experiment.env_id == TRACKS_ID:  # From the tracks' starts alone, it would stall on the first peak.

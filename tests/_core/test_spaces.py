@@ -86,8 +86,6 @@ def test_any_space_trains_saves_loads_and_evaluates(tmp_path, observations, acti
 @pytest.mark.parametrize(
     ("observations", "actions", "reason"),
     [
-        (spaces.Box(0, 255, (64, 64, 3), np.uint8), VECTOR, "cannot learn from pixels"),
-        (spaces.Dict(camera=spaces.Box(0, 255, (8, 8), np.uint8)), VECTOR, "cannot learn from pixels"),
         (spaces.Text(5), VECTOR, "Text observations"),
         (VECTOR, spaces.Tuple([VECTOR, spaces.Discrete(2)]), "Tuple actions"),
         (VECTOR, spaces.Box(-np.inf, np.inf, (1,)), "unbounded actions"),

@@ -31,7 +31,7 @@ def keys_of(content: Mapping[Any, Any], reading: Reading) -> dict[str, Any]:
 
 
 def take(content: Mapping[Any, Any], keys: dict[str, Any], reading: Reading, source: str) -> dict[str, Any]:
-    """The values of each field. Pictures and text among keyed observations are left out."""
+    """The values of each field. Text among keyed observations is left out, and pictures beside vectors."""
     values = {}
     for field, key in keys.items():
         if reading.columns.get(field):
@@ -39,7 +39,8 @@ def take(content: Mapping[Any, Any], keys: dict[str, Any], reading: Reading, sou
         elif key not in content:
             raise InputError(f"{source} has no {key!r}, but the first entry has.")
         else:
-            values[field] = _numbers_only(content[key], str(key), reading)
+            images = reading.images or not _has_vectors(content[key])
+            values[field] = _numbers_only(content[key], str(key), reading, images)
     return values
 
 
@@ -54,7 +55,7 @@ def read(content: Mapping[Any, Any], reading: Reading, source: str) -> Recording
     keys = keys_of(content, reading)
     values, unused = take(content, keys, reading, source), unused_keys(content, keys, reading)
     if not isinstance(values["observations"], Mapping) and is_text(values["observations"]):
-        raise InputError(f"{source} lists text or image files as observations. mlirl learns from vectors.")
+        raise InputError(f"{source} lists text or image files as observations. Save the frames as arrays.")
     if {"obs", "acts", "indices"} <= set(content):
         unused.remove("indices")
         values["lengths"] = np.diff(
@@ -174,14 +175,23 @@ def _hints(content: Mapping[Any, Any], unused: list[Any]) -> dict[str, np.ndarra
     return hints
 
 
-def _numbers_only(values: Any, name: str, reading: Reading) -> Any:
+def _has_vectors(values: Any) -> bool:
+    if isinstance(values, Mapping):
+        return any(_has_vectors(peek(values, key)) for key in values)
+    return not is_picture_or_text(values)
+
+
+def _numbers_only(values: Any, name: str, reading: Reading, images: bool) -> Any:
     if not isinstance(values, Mapping):
         return values
     kept = {}
     for key in values:
-        if is_picture_or_text(peek(values, key)):
+        if (is_text if images else is_picture_or_text)(peek(values, key)):
             reading.ignore([f"{name}/{key}"])
-        elif not isinstance(part := _numbers_only(values[key], f"{name}/{key}", reading), Mapping) or part:
+        elif (
+            not isinstance(part := _numbers_only(values[key], f"{name}/{key}", reading, images), Mapping)
+            or part
+        ):
             kept[key] = part
     return kept
 

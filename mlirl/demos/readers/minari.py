@@ -5,13 +5,13 @@ when the spaces are missing, which would import whatever the file names.
 """
 
 import json
+import math
 import os
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mlirl._core.errors import InputError
 from mlirl._io.archives import check_containers, check_unpacked_size
 from mlirl.demos.building import build
 from mlirl.demos.episodes import Recording
@@ -66,17 +66,21 @@ def _read_storage(folder: Path, metadata: dict[str, Any], source: str) -> Record
     from minari.serialization import deserialize_space
 
     spaces = [deserialize_space(metadata[name]) for name in ("observation_space", "action_space")]
-    if any(map(is_image_space, _leaf_spaces(spaces[0]))):
-        raise InputError(f"{source} has image observations. mlirl learns from vectors, not images.")
+    frame_bytes = sum(math.prod(part.shape) for part in _leaf_spaces(spaces[0]) if is_image_space(part))
+    check_unpacked_size(frame_bytes * metadata.get("total_steps", 0), source)
+    # Minari keeps images as JPEG. Only its later releases can do otherwise, and take this argument.
+    plain = {"jpeg_encoding": False} if frame_bytes and not metadata.get("jpeg_encoding", True) else {}
     data_format = metadata.get("data_format", "hdf5")
-    storage = get_minari_storage(data_format)(folder, *spaces)
+    storage = get_minari_storage(data_format)(folder, *spaces, **plain)
     count = metadata["total_episodes"]
     if data_format == "hdf5":
         check_hdf5_size(folder / MAIN_FILE)
         episodes = list(storage.get_episodes(range(count)))
     else:
         check_unpacked_size(sum(file.stat().st_size for file in folder.glob("*/*")), source)
-        episodes = [_arrow_episode(folder / str(index), data_format, *spaces) for index in range(count)]
+        episodes = [
+            _arrow_episode(folder / str(index), data_format, *spaces, **plain) for index in range(count)
+        ]
     steps = sum(len(episode["rewards"]) for episode in episodes)
     if steps != metadata.get("total_steps", steps):
         raise ValueError(f"it lists {metadata['total_steps']} steps and holds {steps}")
@@ -90,7 +94,7 @@ def _read_storage(folder: Path, metadata: dict[str, Any], source: str) -> Record
 
 
 def _arrow_episode(
-    folder: Path, data_format: str, observation_space: Any, action_space: Any
+    folder: Path, data_format: str, observation_space: Any, action_space: Any, **plain: bool
 ) -> dict[str, Any]:
     """Minari takes each record batch for an episode, which cuts long ones short. Here they are joined."""
     from minari.dataset._storages.arrow_storage import _decode_space
@@ -103,7 +107,7 @@ def _arrow_episode(
     observations, actions, rewards, terminations = (table[name].combine_chunks() for name in names)
     # Every column but the observations has one row of padding.
     return {
-        "observations": _decode_space(observation_space, observations),
+        "observations": _decode_space(observation_space, observations, **plain),
         "actions": _decode_space(action_space, actions[:-1]),
         "rewards": rewards.to_numpy(zero_copy_only=False)[:-1],
         "terminations": terminations.to_numpy(zero_copy_only=False)[:-1],

@@ -1,0 +1,125 @@
+"""Which pixels a reward depends on: how far it moves when a patch is painted over with the background."""
+
+import copy
+import itertools
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from mlirl._core.images import Frames
+from mlirl._core.observations import Keys
+from mlirl._io.files import atomic_write
+from mlirl.evaluation.scoring import EVALUATION_SEED, RandomPolicy
+from mlirl.images.camera import Camera, shades
+from mlirl.images.encoder import Encoder
+from mlirl.images.objects import AREA, HIDDEN_SHARE, measure
+from mlirl.rewards import Reward
+from mlirl.sac import Policy
+
+EPISODES, STEPS, STRIDE = 6, 100, 10
+PATCHES = 16  # along the longer side; each is twice as wide as the space between them
+EXAMPLES = 4
+
+
+def plot_pixels(reward: Reward, policy: Policy, env: gym.Env, folder: Path) -> None:
+    """Write reward_pixels.png, from steps of the policy and random ones. `env` gives the images."""
+    from matplotlib.figure import Figure
+
+    encoder: Encoder = policy.spaces.encoder
+    observations, actions = _steps(policy, env)
+    rewards = reward(np.stack([encoder(each, "reward") for each in observations]), actions)
+    examples = np.argsort(rewards)[np.linspace(0, len(rewards) - 1, EXAMPLES).astype(int)]
+    aspect = max(camera.size[0] / camera.size[1] for camera in encoder.cameras.values())
+    figure = Figure((11, (0.9 + 4 * min(aspect, 1.5)) * len(encoder.cameras)), layout="constrained")
+    panels = figure.subplots(2 * len(encoder.cameras), EXAMPLES + 1, squeeze=False)
+    for (keys, camera), above, below in zip(encoder.cameras.items(), panels[::2], panels[1::2], strict=True):
+        stacks = _stacks(observations, keys, camera)
+        maps = dependence(reward, encoder, keys, observations, actions)
+        pictures = [*stacks[examples, -1], np.median(stacks[:, -1], 0)]
+        heats = [*maps[examples], maps.mean(0)]
+        titles = [*(f"reward {rewards[index]:.3g}" for index in examples), f"usual frame of {len(rewards)}"]
+        for top, bottom, picture, heat, title in zip(above, below, pictures, heats, titles, strict=True):
+            shown = picture[:3].transpose(1, 2, 0) if len(picture) in (3, 4) else picture.mean(0)
+            top.imshow(shown, cmap="gray", vmin=0, vmax=1)
+            top.set_title(title)
+            # The mean has a scale of its own, since it spreads one object over all of its places.
+            drawn = bottom.imshow(
+                heat, cmap="magma", vmin=0, vmax=(heat if top is above[-1] else maps[examples]).max() + 1e-9
+            )
+            if top is above[-2]:
+                figure.colorbar(drawn, ax=below[:-1], location="left", pad=0.01, label="change in the reward")
+            elif top is above[-1]:
+                figure.colorbar(drawn, ax=bottom, label="its mean over all steps")
+        for top, picture in zip(above[:-1], pictures, strict=False):
+            _number_objects(top, picture, camera)
+        above[0].set_ylabel(" ".join(map(str, keys)), parse_math=False)
+    for panel in panels.flat:
+        panel.set(xticks=[], yticks=[])
+    figure.suptitle("What the reward looks at: its change when a patch is painted over with the background")
+    with atomic_write(folder / "reward_pixels.png") as stream:
+        figure.savefig(stream, format="png", dpi=100)
+
+
+def dependence(
+    reward: Reward, encoder: Encoder, keys: Keys, observations: list[Any], actions: np.ndarray
+) -> np.ndarray:
+    """(observations, height, width): the mean size of the change, over the patches that cover each pixel."""
+    camera, columns = encoder.cameras[keys], encoder.columns[keys]
+    stacks = _stacks(observations, keys, camera)
+    background, step = np.median(stacks[:, -1], 0), max(1, round(max(camera.size) / PATCHES))
+    sides = ([slice(max(0, at), at + 2 * step) for at in range(-step, size, step)] for size in camera.size)
+    patches, maps = list(itertools.product(*sides)), np.zeros((len(stacks), *camera.size))
+    for stack, observation, action, heat in zip(stacks, observations, actions, maps, strict=True):
+        differs = np.abs(stack - background).max((0, 1)) > 0.02
+        tried = [patch for patch in patches if differs[patch].any()]
+        painted = np.repeat(stack[None], 1 + len(tried), 0)
+        for images, patch in zip(painted[1:], tried, strict=True):
+            images[..., *patch] = background[..., *patch]
+        features = np.tile(encoder(observation, "reward"), (len(painted), 1))
+        features[:, columns] = camera(Frames(painted, 0, 1))
+        values = reward(features, np.repeat(action[None], len(painted), 0))
+        for patch, value in zip(tried, values[1:], strict=True):
+            heat[patch] += abs(value - values[0]) / 4
+    return maps
+
+
+def _steps(policy: Policy, env: gym.Env) -> tuple[list[Any], np.ndarray]:
+    observations, actions, random = [], [], RandomPolicy(policy.spaces)
+    for episode in range(EPISODES):
+        observation, _ = env.reset(seed=EVALUATION_SEED + episode)
+        for step in range(STEPS):
+            action = (random if episode % 2 else policy).predict(observation, deterministic=True)[0]
+            before = copy.deepcopy(observation)
+            observation, _, terminated, truncated, _ = env.step(action)
+            if step % STRIDE == STRIDE - 1 or terminated or truncated:
+                observations.append(before)
+                actions.append(action)
+            if terminated or truncated:
+                break
+    return observations, np.array(actions)
+
+
+def _stacks(observations: list[Any], keys: Keys, camera: Camera) -> np.ndarray:
+    for key in keys:
+        observations = [each[key] for each in observations]
+    return np.concatenate(
+        [shades(camera.form.read(np.asarray(each))[0], camera.size) for each in observations]
+    )
+
+
+def _number_objects(panel: Any, picture: np.ndarray, camera: Camera) -> None:
+    found = measure(picture[None], camera.detectors)[0] if camera.detectors else []
+    shown = [(own, each) for own, each in zip(found, camera.detectors, strict=True) if not each.silent]
+    for number, (own, detector) in enumerate(shown, 1):
+        if own[AREA] > HIDDEN_SHARE * detector.area or detector.behind >= 0:
+            place = own[0] + (camera.size[1] - 1) / 2, (camera.size[0] - 1) / 2 - own[1]
+            box, line = (
+                {"boxstyle": "circle,pad=0.15", "fc": "white", "lw": 0.6},
+                {"arrowstyle": "-", "lw": 0.6},
+            )
+            offset = (14 if number % 2 else -20, 12)
+            panel.annotate(
+                number, place, offset, textcoords="offset points", bbox=box, arrowprops=line, size=8
+            )

@@ -1,0 +1,1 @@
+"""Encoders, which turn images into the few numbers that the loop learns from."""

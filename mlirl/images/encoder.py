@@ -1,0 +1,226 @@
+"""An observation with images as one short vector. Rewards and policies carry their encoder in their files."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from mlirl._core.errors import InputError
+from mlirl._core.images import OtherImages, picture_axis
+from mlirl._core.observations import Keys, flatten_given, names_in, parts_of
+from mlirl._core.spaces import Features, Spaces, build_space, describe_space, env_name
+from mlirl._io.archives import check_unpacked_size, read_archive, write_archive
+from mlirl.images.camera import Camera
+from mlirl.images.objects import library
+
+FORMAT_VERSION = 1
+ENCODER_FILE = "encoder.npz"
+
+
+class Encoder:
+    """Each image goes through its camera, and the other parts are flattened as ever."""
+
+    def __init__(self, observation: spaces.Space, cameras: Mapping[Keys, Camera]) -> None:
+        self.observation, self.cameras = build_space(describe_space(observation)), dict(cameras)
+        self.parts = list(parts_of(self.observation))
+        self.names: list[str] = []
+        self.columns: dict[Keys, slice] = {}
+        for keys, part in self.parts:
+            start = len(self.names)
+            if keys in cameras:
+                self.names += [" ".join([*map(str, keys), name]) for name in cameras[keys].names]
+            else:
+                self.names += names_in(part, keys)
+            self.columns[keys] = slice(start, len(self.names))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Encoder":
+        return self  # It never changes, and networks are copied with their spaces.
+
+    def __call__(self, given: Any, taker: str = "encoder") -> np.ndarray:
+        """(features,) for one observation, or (rows, features) for a batch. Features pass as they are."""
+        if isinstance(given, list) and given and isinstance(given[0], Mapping):
+            return np.stack([self(one, taker) for one in given])
+        if self._are_features(given):
+            return np.asarray(given, np.float32)
+        blocks = []
+        for keys, part in self.parts:
+            values = _reach(given, keys, taker)
+            if keys in self.cameras:
+                blocks.append(self._see(values, keys, taker))
+            else:
+                blocks.append(flatten_given(part, values, f"{taker}, for {_place(keys)},"))
+        if len({block.shape[:-1] for block in blocks}) > 1:
+            raise InputError(f"The {taker} takes the same number of rows in each part of the observations.")
+        return np.concatenate(blocks, -1)
+
+    def _are_features(self, given: Any) -> bool:
+        if (
+            not isinstance(given, np.ndarray)
+            or given.ndim not in (1, 2)
+            or given.shape == self.observation.shape
+        ):
+            return False
+        return given.shape[-1] == len(self.names) and given.dtype.kind == "f"
+
+    def _see(self, values: np.ndarray, keys: Keys, taker: str) -> np.ndarray:
+        camera = self.cameras[keys]
+        try:
+            frames, is_batch = camera.form.read(values)
+        except OtherImages as why:
+            raise InputError(
+                f"The {taker} takes {_place(keys)} as {camera.form}, not of shape {values.shape}{why}. "
+                + _way_out(camera, values.shape)
+            ) from None
+        features = camera(frames)
+        return features if is_batch else features[0]
+
+    def on_tensors(self, batches: Sequence[Any], flatten_parts: Callable[..., Any]) -> Any:
+        """For exports: a batch of each part, in the environment's own format."""
+        blocks = [
+            self.cameras[keys].features(self.cameras[keys].form.arranged(batch))
+            if keys in self.cameras
+            else flatten_parts([("", part)], [batch])
+            for (keys, part), batch in zip(self.parts, batches, strict=True)
+        ]
+        return library(blocks[0]).concatenate(blocks, -1)
+
+    def check_fits(self, env: Any, what: str) -> None:
+        others = dict(parts_of(env.observation_space))
+        for keys, part in self.parts:
+            other, camera = others.get(keys), self.cameras.get(keys)
+            if other is None:
+                gives = ", ".join(map(_place, others))
+                raise InputError(f"The {what} takes {_place(keys)}, but {env_name(env)} gives {gives}.")
+            shape = other.shape or ()
+            if not (camera.form.takes(shape) if camera else spaces.flatdim(other) == spaces.flatdim(part)):
+                raise InputError(
+                    f"The {what} takes {_place(keys)} of shape {part.shape}, but {env_name(env)} gives "
+                    f"{shape}. "
+                    + (
+                        _way_out(camera, shape)
+                        if camera
+                        else "Choose an environment with the same observations."
+                    )
+                )
+
+    def stacking(self, env: gym.Env) -> gym.Env:
+        """The environment, with its frames stacked if it gives them singly and the encoder takes stacks."""
+        (keys, camera), *_ = self.cameras.items()
+        part = dict(parts_of(env.observation_space)).get(keys)
+        is_single = part is not None and _is_one_frame(camera, part.shape or ())
+        return gym.wrappers.FrameStackObservation(env, camera.form.frames) if is_single else env
+
+    def describe(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """An entry for a file's header, and arrays whose names begin with "encoder."."""
+        cameras, arrays = [], {}
+        for index, (keys, camera) in enumerate(self.cameras.items()):
+            about, own = camera.describe()
+            cameras.append(about | {"keys": list(keys)})
+            arrays |= {f"encoder.{index}.{name}": array for name, array in own.items()}
+        return {"encoder": {"observation": describe_space(self.observation), "cameras": cameras}}, arrays
+
+    def save(self, file: Path) -> None:
+        write_archive(file, "encoder", FORMAT_VERSION, *self.describe())
+
+
+def _take_encoder(header: dict[str, Any], arrays: dict[str, np.ndarray], file: Path) -> Encoder:
+    """Undo `describe`, and remove the encoder's arrays from the others."""
+    held = {name: arrays.pop(name) for name in list(arrays) if name.startswith("encoder.")}
+    try:
+        cameras = {}
+        for index, about in enumerate(header["encoder"]["cameras"]):
+            prefix = f"encoder.{index}."
+            own = {name.removeprefix(prefix): array for name, array in held.items()}
+            camera = cameras[tuple(about["keys"])] = Camera.from_description(about, own)
+            check_unpacked_size(4 * math.prod(camera.form.shape), file)
+            blank = np.zeros((1, *camera.form.shape), np.uint8)
+            if camera(camera.form.arranged(blank)).shape != (1, len(camera.names)):
+                raise ValueError("the features do not fit their names")
+        encoder = Encoder(build_space(header["encoder"]["observation"]), cameras)
+        if not cameras or any(
+            dict(encoder.parts)[keys].shape != cameras[keys].form.shape for keys in cameras
+        ):
+            raise ValueError("the cameras do not fit the observation")
+    except (
+        LookupError,
+        ArithmeticError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+        AttributeError,
+        AssertionError,
+    ) as error:
+        raise InputError(
+            f"{file} is damaged: its weights do not make an encoder. Restore it from a copy."
+        ) from error
+    return encoder
+
+
+def with_encoder(own: Spaces, header: dict[str, Any], arrays: dict[str, np.ndarray], file: Path) -> Spaces:
+    """The spaces of a reward's or policy's file, with the encoder that it may hold."""
+    if "encoder" not in header:
+        return own
+    encoder = _take_encoder(header, arrays, file)
+    if len(encoder.names) != own.observation_size:
+        raise ValueError("the encoder does not fit the first layer")
+    return replace(own, encoder=encoder)
+
+
+def load_encoder(file: Path) -> Encoder:
+    return _take_encoder(*read_archive(file, "encoder", FORMAT_VERSION), file)
+
+
+def encoded(env: gym.Env, encoder: Encoder | None) -> gym.Env:
+    return env if encoder is None else _Encoded(env, encoder)
+
+
+class _Encoded(gym.ObservationWrapper):
+    """Gives features in place of images. Nothing beyond this wrapper holds a frame."""
+
+    def __init__(self, env: gym.Env, encoder: Encoder) -> None:
+        encoder.check_fits(env, "run's encoder")
+        super().__init__(env)
+        self.observation_space, self.observation_names = Features(encoder), encoder.names
+        self._encoder = encoder
+
+    def observation(self, observation: Any) -> np.ndarray:
+        return self._encoder(observation, "run's encoder")
+
+
+def _reach(given: Any, keys: Keys, taker: str) -> np.ndarray:
+    try:
+        for key in keys:
+            given = given[str(key) if isinstance(given, np.ndarray | np.void) else key]
+        values = np.asarray(given)
+        if values.dtype.kind not in "biuf":
+            raise TypeError(values.dtype)
+    except (LookupError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The {taker} finds no array of numbers in {_place(keys)}. "
+            "Pass them as the environment gives them."
+        ) from error
+    return values
+
+
+def _place(keys: Keys) -> str:
+    return "observations" + "".join(f"[{key!r}]" for key in keys)
+
+
+def _is_one_frame(camera: Camera, shape: tuple[int, ...]) -> bool:
+    form = camera.form
+    return form.frames > 1 and not form.takes(shape) and form.takes((form.frames, *shape))
+
+
+def _way_out(camera: Camera, shape: tuple[int, ...]) -> str:
+    if _is_one_frame(camera, shape) or _is_one_frame(camera, shape[1:]):
+        return (
+            f"Stack single frames with gymnasium.wrappers.FrameStackObservation(env, {camera.form.frames})."
+        )
+    if picture_axis(shape) is None:
+        return "It was learned from images."
+    return "Draw them as they were drawn for learning: the same view, size, colours and range."

@@ -1,0 +1,192 @@
+"""Recorded images, brought into the form that the environment gives. They keep their own type."""
+
+import logging
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from gymnasium import spaces
+
+from mlirl._core.errors import InputError
+from mlirl._core.images import Frames, ImageFormat, OtherImages, picture_axis
+from mlirl._core.observations import Keys, parts_of
+from mlirl.demos import Demonstrations
+from mlirl.demos.spaces import Misfit, flatten_rows
+from mlirl.images.camera import in_blocks, shades, working_size
+from mlirl.images.encoder import Encoder
+
+log = logging.getLogger(__name__)
+
+COLOUR_BINS = 6
+
+
+@dataclass(frozen=True)
+class Footage:
+    """One image of a recording, episode by episode. `own` is its format, and `wanted` the environment's."""
+
+    episodes: list[np.ndarray]
+    own: ImageFormat
+    wanted: ImageFormat
+    reversed_colours: bool = False
+
+    def frames(self, episode: int) -> Frames:
+        frames = self.own.arranged(self.episodes[episode])
+        values = frames.values[:, :, : self.wanted.channels]
+        return frames._replace(values=values[:, :, ::-1] if self.reversed_colours else values)
+
+    def stacks(self, episode: int) -> Iterator[Frames]:
+        """Blocks of rows. Other stacks are made anew, and the first frame stands for those before it."""
+        frames, count = self.frames(episode), self.wanted.frames
+        if count == self.own.frames:
+            yield frames
+            return
+        places = _stacking(len(frames.values), count)
+        for block in np.array_split(places, len(in_blocks(frames.values))):
+            yield frames._replace(values=frames.values[block, -1])
+
+    def newest(self, episode: int, rows: slice = slice(None)) -> np.ndarray:
+        frames = self.frames(episode)
+        return reduced(frames._replace(values=frames.values[rows]), self.wanted)
+
+
+def reduced(frames: Frames, form: ImageFormat) -> np.ndarray:
+    """Each stack's newest frame at the working size: uint8 of shape (rows, channels, height, width)."""
+    blocks = (frames._replace(values=block) for block in in_blocks(frames.values[:, -1]))
+    return np.concatenate(
+        [np.rint(255 * shades(block, working_size(form))).astype(np.uint8) for block in blocks]
+    )
+
+
+def footage_of(
+    demos: Demonstrations, space: spaces.Space, keys: Keys, wanted: ImageFormat, name: str
+) -> Footage:
+    """`name` is the environment's. Refuses what cannot be converted with certainty."""
+    episodes = _part(demos, space, keys, name)
+    shape, place = episodes[0].shape[1:], f" under {'/'.join(map(str, keys))}" * bool(keys)
+    try:
+        if shape == (math.prod(wanted.shape),):
+            episodes = [rows.reshape(-1, *wanted.shape) for rows in episodes]
+        own = _format(episodes, wanted)
+    except OtherImages as why:
+        raise InputError(
+            f"{demos.source} has observations of shape {shape}{why}{place}, but {name} gives {wanted}. "
+            "Record them as the environment draws them: the same view, size, colours and range."
+        ) from None
+    if own != wanted:
+        log.info(f"{demos.source} has {own}{place}. They are converted to those of {name}: {wanted}.")
+    return Footage(episodes, own, wanted)
+
+
+def _format(episodes: list[np.ndarray], wanted: ImageFormat) -> ImageFormat:
+    shape = episodes[0].shape[1:]
+    if picture_axis(shape) is None:
+        raise OtherImages
+    own = wanted if shape == wanted.shape and len(shape) > 3 else ImageFormat.of(episodes)
+    if shape == wanted.shape and (own.frames == 1 or wanted.frames == 1):
+        own = wanted  # Lossy compression, for one, hides that frames move up.
+    has_alpha = (own.channels, wanted.channels) == (4, 3) and np.ptp(
+        own.arranged(episodes[0]).values[:, :, 3]
+    ) == 0
+    if not wanted.has_size(own.size) or not (own.channels == wanted.channels or has_alpha):
+        raise OtherImages
+    low, high = wanted.range_of(*episodes)
+    return replace(own, low=low, high=high)
+
+
+def in_colours_of(footage: Footage, drawn: Sequence[np.ndarray], source: str) -> Footage:
+    """Mend frames saved as blue, green, red. `drawn` holds the environment's own, `reduced`."""
+    if footage.wanted.channels != 3:
+        return footage
+    count = len(footage.episodes)
+    recorded = [footage.newest(episode, slice(0, 50, 10)) for episode in range(0, count, -(-count // 20))]
+    own, wanted = _palette(recorded), _palette([frames[:50:10] for frames in drawn])
+    if np.square(own.T - wanted).sum() >= 0.25 * np.square(own - wanted).sum():
+        return footage
+    log.warning(f"{source} has red and blue exchanged, going by the environment. That is undone.")
+    return replace(footage, reversed_colours=True)
+
+
+def _palette(films: Sequence[np.ndarray]) -> np.ndarray:
+    """Roots of the colours' shares, so that a small object counts beside the background."""
+    bins = (np.concatenate(films).swapaxes(0, 1).reshape(3, -1) // math.ceil(256 / COLOUR_BINS)).astype(int)
+    counts = np.bincount(np.ravel_multi_index(tuple(bins), (COLOUR_BINS,) * 3), minlength=COLOUR_BINS**3)
+    return np.sqrt(counts / counts.sum()).reshape((COLOUR_BINS,) * 3)
+
+
+def as_features(
+    demos: Demonstrations, encoder: Encoder, footage: Mapping[Keys, Footage], name: str
+) -> Demonstrations:
+    columns = []
+    for keys, part in encoder.parts:
+        if (camera := encoder.cameras.get(keys)) is not None:
+            stacks = map(footage[keys].stacks, range(len(demos)))
+            columns.append([np.concatenate([*map(camera, blocks)]) for blocks in stacks])
+        else:
+            columns.append(
+                [
+                    _vectors(rows, part, keys, demos, name)
+                    for rows in _part(demos, encoder.observation, keys, name)
+                ]
+            )
+    episodes = zip(demos.episodes, zip(*columns, strict=True), strict=True)
+    return replace(demos, episodes=[replace(each, observations=np.hstack(parts)) for each, parts in episodes])
+
+
+def _vectors(
+    rows: np.ndarray, part: spaces.Space, keys: Keys, demos: Demonstrations, name: str
+) -> np.ndarray:
+    shape = part.shape or ()
+    # FrameStackObservation stacks every part of a Dict.
+    if shape and rows[0].size == math.prod(shape[1:]) and rows.shape[1:] == shape[1:]:
+        rows = rows[_stacking(len(rows), shape[0])]
+    try:
+        return flatten_rows(part, rows)
+    except Misfit as misfit:
+        raise InputError(
+            f"{demos.source} has {misfit} under {'/'.join(map(str, keys))}, but {name} gives the shape "
+            f"{shape}. Choose the environment that it was recorded on."
+        ) from None
+
+
+def _stacking(rows: int, frames: int) -> np.ndarray:
+    return (np.arange(rows)[:, None] + np.arange(1 - frames, 1)).clip(0)
+
+
+def _part(demos: Demonstrations, space: spaces.Space, keys: Keys, name: str) -> list[np.ndarray]:
+    episodes, parts = [episode.observations for episode in demos.episodes], dict(parts_of(space))
+    if not episodes[0].dtype.names and episodes[0].shape[1:] == (spaces.flatdim(space),):
+        sizes = [*map(spaces.flatdim, parts.values())]
+        start = sum(sizes[: list(parts).index(keys)])
+        return [rows[:, start : start + spaces.flatdim(parts[keys])] for rows in episodes]
+    for key in map(str, keys):
+        if (names := episodes[0].dtype.names) and key in names:
+            episodes = [rows[key] for rows in episodes]
+        elif names or len(parts) > 1:
+            has = f"the keys {', '.join(names)}" if names else f"the shape {episodes[0].shape[1:]}"
+            raise InputError(
+                f"The observations of {demos.source} have {has}, but {name} gives {key!r} of shape "
+                f"{parts[keys].shape}. Record every key; in Python, read them with "
+                "load_demonstrations(FILE, images=True)."
+            )
+    if names := episodes[0].dtype.names:
+        pictures = [key for key in names if picture_axis(episodes[0][key].shape[1:]) is not None]
+        if len(pictures) != 1:
+            raise InputError(
+                f"The observations of {demos.source} have the keys {', '.join(names)}, but {name} gives one "
+                f"array of shape {parts[keys].shape}. Name its key with demos.columns.observations."
+            )
+        episodes = [rows[pictures[0]] for rows in episodes]
+    return episodes
+
+
+def recorded_space(observations: np.ndarray) -> spaces.Space:
+    """The space that a recording shows, where there is no environment."""
+    if observations.dtype.names:
+        return spaces.Dict([(key, recorded_space(observations[key])) for key in observations.dtype.names])
+    shape = observations.shape[1:] or (1,)
+    return (
+        spaces.Box(0, 255, shape, np.uint8)
+        if observations.dtype == np.uint8
+        else spaces.Box(-np.inf, np.inf, shape)
+    )
