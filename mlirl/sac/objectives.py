@@ -127,3 +127,18 @@ class DiscreteObjective(Objective):
 
     def cloning_error(self, prediction: Tensor, actions: Tensor) -> Tensor:
         return -(prediction * actions).sum(-1)
+
+    def actor_loss(
+        self, actor: Weights, critic: Weights, batch: Batch, temperature: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The divergence from the critics' softmax to the policy.
+
+        The usual, opposite one has the same optimum, but no slope where the policy is sure and wrong.
+        """
+        chances, entropy, logs = self.act(actor, batch.observations, batch.noise)
+        values = self.combine(critic_outputs(critic, batch.observations, self.normalize_critic, self.bf16))
+        best = log_chances(values / temperature, self.groups)
+        divergence = temperature * (best.exp() * (best - logs)).sum(-1)
+        value = (chances * values).sum(-1) + temperature * entropy
+        cloning = batch.cloning * self.cloning_error(logs, batch.actions)
+        return (cloning + divergence - value.detach()).mean(), entropy.mean()

@@ -146,3 +146,15 @@ def test_acting_in_numpy_matches_the_actor_that_is_trained():
     drawn, _, likeliest = agent.objective.act(weights, torch.tensor(observations), torch.tensor(noise))
     np.testing.assert_allclose(agent.policy.act(observations, np.random.default_rng(2)), drawn, atol=1e-5)
     np.testing.assert_allclose(agent.policy.act(observations), likeliest, atol=1e-5)
+
+
+def test_a_discrete_policy_that_is_sure_and_wrong_is_still_pulled_to_the_better_action():
+    objective, rng = DiscreteObjective(1, (2,), 4, False, False), np.random.default_rng(0)
+    actor, critic = (
+        layout.views(0 * layout.initial(rng)) for layout in (objective.actor_layout, objective.critic_layout)
+    )
+    actor["b2"], critic["b2"] = torch.tensor([[30.0, 0]], requires_grad=True), torch.tensor([[[0.0, 9]]] * 2)
+    none = torch.zeros(1)
+    batch = Batch(none[None], torch.eye(2)[:1], none[None], none, none, none, none)
+    objective.actor_loss(actor, critic, batch, torch.tensor(0.5))[0].backward()
+    np.testing.assert_allclose(actor["b2"].grad, [[0.5, -0.5]], atol=1e-5)

@@ -11,40 +11,40 @@ constexpr int GROUP_SIZES[] = {GROUPS};
 // A softmax in each group. Its actions are the chances.
 struct Policy {
     static constexpr int OUTS = ACTIONS;
-    Column actions[ACTIONS], log_chances[ACTIONS], entropy;
+    Column actions[ACTIONS], log_chances[ACTIONS], best[ACTIONS], log_best[ACTIONS], entropy;
 
-    void act(const Column* out, const Column*) {
-        ALONG(s) {
-            entropy[s] = Lanes{};
-            int first = 0;
-            for (int size : GROUP_SIZES) {
-                Lanes most = out[first][s], sum = {};
-                for (int a = first; a < first + size; a++) most = greater(out[a][s], most);
-                for (int a = first; a < first + size; a++) sum += actions[a][s] = exponential(out[a][s] - most);
-                Lanes log_sum = logarithm(sum);
-                for (int a = first; a < first + size; a++) {
-                    actions[a][s] /= sum, log_chances[a][s] = out[a][s] - most - log_sum;
-                    entropy[s] -= actions[a][s] * log_chances[a][s];
-                }
-                first += size;
-            }
-        }
-    }
-
-    // `slope` comes as that at the actions, and `warmth` is minus that at the entropy. Returns the cloning term.
-    Lanes pull_back(int s, const Column*, const Column* shown, Lanes warmth, Lanes pull, Column* slope) {
-        Lanes cloning = {};
+    // Sets the chances of one vector of rows, and their logarithms. Returns the entropy.
+    template <class Score> static Lanes softmax(Score score, int s, Column* chances, Column* logs) {
+        Lanes entropy = {};
         int first = 0;
         for (int size : GROUP_SIZES) {
-            Lanes sum = {};
+            Lanes most = score(first), sum = {};
+            for (int a = first; a < first + size; a++) most = greater(score(a), most);
+            for (int a = first; a < first + size; a++) sum += chances[a][s] = exponential(score(a) - most);
+            Lanes log_sum = logarithm(sum);
             for (int a = first; a < first + size; a++) {
-                sum += slope[a][s] = actions[a][s] * (slope[a][s] + warmth * log_chances[a][s]) - pull * shown[a][s];
-                cloning -= pull * shown[a][s] * log_chances[a][s];
+                chances[a][s] /= sum, logs[a][s] = score(a) - most - log_sum;
+                entropy -= chances[a][s] * logs[a][s];
             }
-            for (int a = first; a < first + size; a++) slope[a][s] -= actions[a][s] * sum;
             first += size;
         }
-        return cloning;
+        return entropy;
+    }
+
+    void act(const Column* out, const Column*) {
+        ALONG(s) entropy[s] = softmax([&](int a) { return out[a][s]; }, s, actions, log_chances);
+    }
+
+    // `slope` comes as that at the actions, and `warmth` is minus that at the entropy. Returns the loss
+    // beyond minus the soft value.
+    Lanes pull_back(int s, const Column*, const Column* shown, Lanes warmth, Lanes pull, Column* slope) {
+        softmax([&](int a) { return warmth > 0 ? -slope[a][s] / warmth : Lanes{}; }, s, best, log_best);
+        Lanes loss = {};
+        for (int a = 0; a < ACTIONS; a++) {
+            slope[a][s] = warmth * (actions[a][s] - best[a][s]) + pull * (actions[a][s] - shown[a][s]);
+            loss += warmth * best[a][s] * (log_best[a][s] - log_chances[a][s]) - pull * shown[a][s] * log_chances[a][s];
+        }
+        return loss;
     }
 };
 
