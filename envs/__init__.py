@@ -16,5 +16,14 @@ for _id, _kwargs in _ANT_TASKS.items():
 gym.register("Zurcher-v0", f"{__name__}.zurcher:ZurcherEnv")
 gym.register("Puddles-v0", f"{__name__}.puddles:PuddlesEnv", max_episode_steps=20)
 
-for _name, _steps in {"Chase": 100, "Dock": 150, "Oven": 120, "Catch": 200}.items():
+_SUITE_STEPS = {
+    "Chase": 100,
+    "Dock": 150,
+    "Oven": 120,
+    "Catch": 200,
+    "Crane": 120,
+    "Courier": 150,
+    "Stock": 100,
+}
+for _name, _steps in _SUITE_STEPS.items():
     gym.register(f"{_name}-v0", f"{__name__}.suite.{_name.lower()}:{_name}Env", max_episode_steps=_steps)

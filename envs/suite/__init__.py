@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import catch, chase, classic, dock, oven
+from . import catch, chase, classic, courier, crane, dock, oven, stock
 
 
 class Task(NamedTuple):
@@ -23,6 +23,9 @@ TASKS = {
     "acrobot": Task("Acrobot-v1", classic.acrobot),
     "cart_pole": Task("CartPole-v1", classic.cart_pole),
     "dock": Task("mlirl.envs:Dock-v0", dock.expert),
-    "oven": Task("mlirl.envs:Oven-v0", oven.expert, held_out=True),
-    "catch": Task("mlirl.envs:Catch-v0", catch.expert, held_out=True),
+    "oven": Task("mlirl.envs:Oven-v0", oven.expert),
+    "catch": Task("mlirl.envs:Catch-v0", catch.expert),
+    "crane": Task("mlirl.envs:Crane-v0", crane.expert, held_out=True),
+    "courier": Task("mlirl.envs:Courier-v0", courier.expert, held_out=True),
+    "stock": Task("mlirl.envs:Stock-v0", stock.expert, held_out=True),
 }
