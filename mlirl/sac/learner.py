@@ -16,7 +16,11 @@ from mlirl.settings import Recipe
 
 STANDARDIZE_EVERY = 1000
 STANDARDIZE_ROWS = 10_000
+STANDARDIZE_UNTIL = 0.5  # of the run: a new scale is a new policy, and needs time to be learned again
+GOLDEN = (5**0.5 - 1) / 2
 RECENT_STEPS = 10_000
+# An agent is lost if, after this share of its time alone, its mean reward lies so far below the expert's.
+LOST_AT, LOST_GAP = 0.3, 2.4
 
 
 class Scorer(Protocol):
@@ -49,6 +53,7 @@ class SacLearner:
         followed = demos is not None and follow_demos
         self.expert_rows = int(settings.expert_share * settings.batch_size) if followed else 0
         self.cloning, self.longest_episode = settings.cloning, settings.longest_episode
+        self.expert_from = settings.expert_from
         self.explorer, self.pay_scale = Explorer(agent.policy, settings, agent.rng), PayScale()
         if demos is not None and self.expert_rows and settings.standardize:
             agent.policy.mean, agent.policy.scale = mean_and_scale(demos[demos.latest()].observations)
@@ -68,6 +73,7 @@ class SacLearner:
             self._cut_episode()
             self._standardize(burst)
             self._rescale_pay(reward, burst)
+            self._guide_if_lost(reward, burst)
             self._update(reward)
         return self._rollouts() if self.recipe.rollouts and self.steps < self.budget else self.replay
 
@@ -95,9 +101,11 @@ class SacLearner:
     def _standardize(self, burst: int) -> None:
         """By the agent's own steps, or else once by the expert's, within the range of the random ones."""
         replay, policy = self.replay, self.agent.policy
-        if not self.settings.standardize or not self._due(burst, again=not self.expert_rows):
+        again = not self.expert_rows and self.progress < STANDARDIZE_UNTIL
+        if not self.settings.standardize or not self._due(burst, again):
             return
-        seen = [replay.split(replay.rows[: len(replay) : max(1, len(replay) // STANDARDIZE_ROWS)])]
+        # An even stride would meet the same moments of every episode.
+        seen = [replay[np.flatnonzero(np.arange(len(replay)) * GOLDEN % 1 < STANDARDIZE_ROWS / len(replay))]]
         if self.demos is not None and self.expert_rows:
             seen.insert(0, self.demos.split(self.demos.rows))
         policy.mean, policy.scale = mean_and_scale(*(rows.observations for rows in seen))
@@ -116,6 +124,17 @@ class SacLearner:
             ended, rewards = replay.rows[places, -1], self.score(replay, reward, places)
             self.pay_scale = PayScale.of(rewards, ended, recent, self.agent.gamma)
 
+    def _guide_if_lost(self, reward: Scorer, burst: int) -> None:
+        """An agent that gets nowhere by itself shows the reward only one mistake, so it need not go on."""
+        due = LOST_AT * self.settings.expert_from * self.budget
+        if self.demos is None or not self.expert_rows or not self.steps - burst < due <= self.steps:
+            return
+        sides = (self.demos, self.demos.latest()), (self.replay, self.replay.latest(RECENT_STEPS // 2))
+        # An end stands for many steps, and is paid as much.
+        shown, own = (self.score(side, reward, at) * (1 - side.rows[at, -1]) for side, at in sides)
+        if shown.mean() - own.mean() > LOST_GAP:
+            self.expert_from = 0.0
+
     def _update(self, reward: Scorer) -> None:
         settings = self.settings
         owed = (self.replay.added - settings.random_steps) * settings.updates_per_step - self.agent.updates
@@ -126,14 +145,14 @@ class SacLearner:
                 self.agent.choose_pessimism(1.0)
             rows, rewards = self.draw_scored(reward, calls * settings.actor_every)
             cloning = np.zeros(rewards.shape, np.float32)
-            if self.expert_rows and self.progress >= settings.expert_from:
+            if self.expert_rows and self.progress >= self.expert_from:
                 cloning[:, : self.expert_rows] = self.cloning * settings.batch_size / self.expert_rows
             by_call = self.replay.split(rows.reshape(calls, -1, rows.shape[-1]))
             self.agent.train(by_call, rewards.reshape(calls, -1), cloning.reshape(calls, -1), self.progress)
 
     def draw_scored(self, reward: Scorer, batches: int) -> tuple[np.ndarray, np.ndarray]:
         """Rows (batches, batch_size, columns), the expert's first in each batch, and their rewards."""
-        if self.progress < self.settings.expert_from:
+        if self.progress < self.expert_from:
             # Unguided, the agent makes the mistakes that a new one would, while the reward can still learn.
             return self.sample(self.replay, reward, (batches, self.settings.batch_size))
         own = self.sample(self.replay, reward, (batches, self.settings.batch_size - self.expert_rows))
@@ -176,10 +195,14 @@ class SacLearner:
 
     def state(self) -> dict[str, Any]:
         parts = {name: getattr(self, name).state() for name in ("agent", "experience", "replay", "explorer")}
-        return parts | {"steps": self.steps, "pay_scale": list(self.pay_scale)}
+        return parts | {
+            "steps": self.steps,
+            "pay_scale": list(self.pay_scale),
+            "expert_from": self.expert_from,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.steps = state["steps"]
+        self.steps, self.expert_from = state["steps"], state.get("expert_from", self.expert_from)
         self.agent.restore(state["agent"])
         self.experience.restore(state["experience"])
         self.replay.restore(state["replay"])

@@ -129,3 +129,28 @@ def test_episodes_are_cut_short_without_counting_as_ends(while_random, later, st
     learner.improve(Pays(np.zeros_like))
     rows = learner.replay[learner.replay.latest()]
     assert np.flatnonzero(rows.observations == 0).tolist() == starts and not rows.terminated.any()
+
+
+def test_scales_do_not_depend_on_how_the_replays_length_meets_the_episodes():
+    learner = learner_on(end=None, limit=10, budget=10**6, random_steps=100_000)
+    counts = np.float32(np.arange(100_000 - 50) % 10)[:, None]
+    learner.replay.extend(Transitions(counts, 0 * counts, counts + 1, 0 * counts[:, 0]))
+    learner.improve(Pays(np.zeros_like))
+    assert learner.agent.policy.mean == pytest.approx(4.5, abs=0.05)
+
+
+def test_scales_hold_still_while_the_policy_settles():
+    learner = learner_on(end=None, limit=5000, budget=3000, random_steps=100, updates_per_step=0.001)
+    while learner.progress < 1:
+        learner.improve(Pays(np.zeros_like))
+    assert learner.agent.policy.mean == pytest.approx(499.5)  # of the first 1,000 counts
+
+
+@pytest.mark.parametrize(("lead", "guided"), [(1.0, False), (5.0, True)])
+def test_an_agent_that_is_lost_gets_the_experts_rows_early(lead, guided):
+    spaces = Spaces(Counter.observation_space, Counter.action_space)
+    demos = Replay.of(Demonstrations((Episode(np.full((9, 1), 50.0), np.zeros((8, 1))),)), spaces)
+    learner, reward = learner_on(end=None, demos=demos), Pays(lambda counts: lead * (counts == 50))
+    while learner.progress < 0.2:
+        learner.improve(reward)
+    assert (learner.draw_scored(reward, 1)[0][..., 0] == 50).any() == guided
