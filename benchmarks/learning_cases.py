@@ -60,19 +60,26 @@ CASES["cs285_walker2d"] = CASES["cs285_walker2d"]._replace(seeds=THREE + HELD_OU
 for _name in ("half_cheetah", "hopper"):
     CASES[f"cs285_{_name}_short_frozen"] = Case("steps=150000", retrains=f"cs285_{_name}_short")
 
-FAST = {"hopper": "recipe=fast steps=20000", "half_cheetah": "recipe=fast steps=30000"}
-CASES |= {f"default_{_name}": Case(f"env={_name}") for _name in FAST}
+STEADY_WALKER = "recipe=steady steps=300000 env.steady_cut=300 env.cut_if_inferred=false"
+UNDER_PRIOR = {
+    "hopper": "recipe=fast steps=20000",
+    "half_cheetah": "recipe=fast steps=30000",
+    "walker2d": STEADY_WALKER,
+}
+CASES |= {f"default_{_name}": Case(f"env={_name}") for _name in UNDER_PRIOR}
 # The last three tasks' settings were chosen with the earlier seeds in view.
 for _name, _first in {"hopper": 1, "half_cheetah": 1, "walker2d": 11, "ant": 6, "humanoid": 6}.items():
     _seeds = tuple(range(_first, _first + 5))
-    _task = f"env={_name} {FAST.get(_name, '')}"
+    _task = f"env={_name} {UNDER_PRIOR.get(_name, '')}"
     CASES[f"table_{_name}"] = Case(_task, _seeds)
     CASES[f"table_{_name}_state_only"] = Case(f"{_task} reward=state_only demos.actions=false", _seeds[:3])
     CASES[f"table_{_name}_bc"] = Case(f"env={_name} algo=bc steps=20000", (1,))
     CASES[f"table_{_name}_frozen"] = Case("", _seeds[:1], retrains=f"table_{_name}")
 # Seeds 11 to 13 showed that the cut harms these runs.
 CASES["table_walker2d_state_only"] = CASES["table_walker2d_state_only"]._replace(seeds=(16, 17, 18))
-CASES["table_walker2d_uncut"] = Case("env=walker2d env.steady_cut=0", (16, 17, 18, 19, 20))
+CASES["table_walker2d_uncut"] = Case(
+    "env=walker2d recipe=steady steps=300000 env.steady_cut=0", (16, 17, 18, 19, 20)
+)
 CASES["table_walker2d_uncut_frozen"] = Case("", (16, 17, 18), retrains="table_walker2d_uncut")
 CASES["table_walker2d_fast"] = Case("env=walker2d recipe=fast steps=200000", tuple(range(1, 11)))
 # What the true reward gives in as many steps as a retraining takes.

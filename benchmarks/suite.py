@@ -1,7 +1,7 @@
 """Does the reward work frozen? For each task: the run's policy, a new agent, and SAC on the true reward.
 
     python -m benchmarks.suite                          # every task, on the published seeds
-    python -m benchmarks.suite dock oven --seeds 1      # some of them
+    python -m benchmarks.suite dock oven --seeds 4      # some of them
     python -m benchmarks.suite orbit --variant likelihood --more-tasks FOLDER/open_tasks.py
     python -m benchmarks.suite --table                  # only print what has been measured
 
@@ -22,19 +22,20 @@ from mlirl._io.files import write_json
 from mlirl.runs import Run
 
 RESULTS = Path(__file__).parent / "results" / "suite.json"
-SEEDS = (1, 2, 3)
+SEEDS = (4, 5, 6)
 COLUMNS = {"policy": "Policy", "frozen": "Frozen reward", "moved": "Other dynamics", "true": "True reward"}
 # Watching changes nothing that is learned, and less of it saves time.
 QUIET = {"watch.plots": False, "watch.curve_points": 0, "watch.progress": False, "watch.keep_state": False}
 
 
 def finished(folder: Path, task: Task, start: Any) -> Run:
-    return mlirl.resume(folder, env=task.factory) if (folder / "run.json").is_file() else start(folder)
+    env = task.moved[0] if folder.name == "moved" and task.moved and task.factory else task.factory
+    return mlirl.resume(folder, env=env) if (folder / "run.json").is_file() else start(folder)
 
 
 def measure(name: str, task: Task, variant: str, seed: int, columns: list[str]) -> None:
     home, changes = RUNS / variant / name / str(seed), QUIET | VARIANTS[variant]
-    recipe, steps = changes.pop("recipe", None), changes.pop("steps", task.steps)
+    recipe, steps = changes.pop("recipe", task.recipe), changes.pop("steps", task.steps)
 
     def learn(folder: Path) -> Run:
         options: dict[str, Any] = {"reward": "state_only", "recipe": recipe, "steps": steps, "seed": seed}
@@ -42,6 +43,7 @@ def measure(name: str, task: Task, variant: str, seed: int, columns: list[str]) 
 
     def retrain(folder: Path) -> Run:
         env, kwargs = task.moved if folder.name == "moved" and task.moved else (None, None)
+        env = env or task.factory
         return mlirl.retrain(source, env, env_kwargs=kwargs, steps=task.new_steps, seed=seed, folder=folder)
 
     def on_true_reward(folder: Path) -> Run:

@@ -2,25 +2,31 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+import numpy as np
 from mlirl.envs import suite
 
 import mlirl
 from mlirl.demos import Demonstrations, record
+from mlirl.presets import PRESETS
 
 RUNS = Path(__file__).parents[1] / "runs" / "suite"
 EPISODES, RECORDING_SEED = 20, 500
 TURNED = {"turn": 1.57, "push": 3}
+# The Ant's joint angles, and the rates of all its angles.
+DEGREES = np.where(np.isin(np.arange(27), np.r_[5:13, 16:27]), np.degrees(1), 1)
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
     "short": {"steps": 20_000},
     "likelihood": {"recipe": "likelihood"},
+    "reusable": {"recipe": "reusable"},  # what `env=gym` gives a task whose preset has another recipe
     "fast": {"recipe": "fast", "steps": 20_000},
     # Each leaves one aid out of the short run.
     **{
@@ -30,6 +36,8 @@ VARIANTS: dict[str, dict[str, Any]] = {
             "reward.splices": 0.0,
             "reward.same_circumstances": False,
             "reward.saturation": 0.0,
+            "reward.fade": 0.0,
+            "reward.sharpness": 0.0,
             "reward.endings": False,
             "policy.lapses": 0.0,
             "policy.cloning": 0.0,
@@ -47,6 +55,7 @@ class Task(NamedTuple):
     moved: tuple[Any, dict[str, Any] | None] | None = (
         None  # an environment with other dynamics, and its kwargs
     )
+    recipe: str | None = None  # None is the preset's
 
     @property
     def factory(self) -> Any:
@@ -62,11 +71,15 @@ def tasks(more: Path | None, data: Path | None) -> dict[str, Task]:
             moved = (env_id, TURNED) if name in ("orbit", "ponds") else None
             known[name] = Task(env_id, partial(_recorded_by, module, name), moved=moved)
     for name, body in {"half_cheetah": "HalfCheetah", "hopper": "Hopper", "walker2d": "Walker2d"}.items():
-        known[name] = Task(name, partial(_shipped, name), None, 300_000)
+        new_steps = PRESETS[name].sac_steps
+        known[name] = Task(name, partial(_shipped, name), None, new_steps)
         if data is not None:
             load = partial(mlirl.load_demonstrations, data / f"cs285_{body}-v4.pkl")
-            known[f"cs285_{name}"] = Task(f"{body}-v4", load, 100_000, 300_000)
+            known[f"cs285_{name}"] = Task(f"{body}-v4", load, 100_000, new_steps)
+    known |= {name: Task(name, partial(_shipped, name), None, 300_000) for name in ("ant", "humanoid")}
     known["ant_transfer"] = Task("custom_ant", _ant_demo, None, 60_000, ("disabled_ant", None))
+    custom, disabled = (partial(_in_degrees, body) for body in ("CustomAnt", "DisabledAnt"))
+    known["ant_degrees"] = Task(custom, _ant_demo_in_degrees, 60_000, 60_000, (disabled, None), "transfer")
     return known
 
 
@@ -87,3 +100,13 @@ def _shipped(name: str) -> Demonstrations:
 
 def _ant_demo() -> Demonstrations:
     return _shipped("custom_ant").first(1)
+
+
+def _in_degrees(body: str) -> gym.Env:
+    env = gym.make(f"mlirl.envs:{body}-v0")
+    return gym.wrappers.TransformObservation(env, lambda seen: seen * DEGREES, env.observation_space)
+
+
+def _ant_demo_in_degrees() -> Demonstrations:
+    (episode,) = _ant_demo().episodes
+    return Demonstrations((replace(episode, observations=episode.observations * DEGREES),))

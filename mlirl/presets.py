@@ -40,14 +40,9 @@ PRESETS = {
             name="walker2d",
             id="Walker2d-v5",
             demos="walker2d",
-            recipe="steady",
-            steps=300_000,
+            steps=100_000,
             paper_steps=15_000_000,
             sac_steps=300_000,
-            # The shipped expert takes some 260 steps to settle after a long jump.
-            steady_cut=300,
-            # Without its actions the agent is still unsettled at the cut, and would never practise the gait.
-            cut_if_inferred=False,
         ),
         Preset(
             name="ant",

@@ -89,6 +89,17 @@ def test_a_version_3_rewards_error_bars_mean_what_they_did():
     )
 
 
+def test_a_version_5_rewards_peak_means_what_it_did():
+    file = SAMPLES / "peak-reward-v5.npz"
+    arrays = np.load(file)
+    names = [(lambda held, i=i: held[f"layers.{i}.weight"].T, f"layers.{i}.bias") for i in (0, 2, 4)]
+    outputs = layers(arrays, names, (STATES - arrays["mean"]) / arrays["scale"], lambda x: x.clip(min=0))
+    values, (low, top) = np.append(outputs, 10 * arrays["absorbing_weight"]), arrays["peak.levels"]
+    rise = 8 * (values - top) / (top - low)
+    paid = 0.2 * values + 0.8 * (top - low) * np.where(rise < 0, np.exp(rise), 1 + rise)
+    np.testing.assert_allclose(mlirl.load_reward(file)(STATES), paid[:2] - paid[2], atol=1e-5)
+
+
 def test_a_version_1_ranking_means_what_it_did():
     ranking = Ranking.load(SAMPLES / "ranked-bars-v3" / "ranking.npz")
     assert ranking.sides.tolist() == [[[1, 0, 40], [0, 5, 20]], [[2, 0, 40], [1, 0, 40]]]

@@ -17,6 +17,7 @@ from mlirl.evaluation.reward_map import distances, write_map
 from mlirl.evaluation.scoring import Score, score_policy
 from mlirl.evaluation.video import record_video
 from mlirl.images.encoder import encoded
+from mlirl.rewards.reward import load_unsharpened
 from mlirl.runs.run import Run
 
 log = logging.getLogger(__name__)
@@ -40,7 +41,9 @@ def assess(run: Run, env: gym.Env, folder: Path, seed: int = 0) -> dict[str, Any
     if reference := true_reward_return(experiment.env_id, experiment.env_kwargs):
         result |= {"true_reward_return": reference, "share_of_true_reward": result["return_mean"] / reference}
     if shown is not None:
-        check = check_reward(run.reward(), experiment.gamma, shown, score.agent, score.random)
+        # A peak magnifies the small lead that the episodes a reward was fitted to have over any others.
+        reward = load_unsharpened(run.folder / "reward.npz")
+        check = check_reward(reward, experiment.gamma, shown, score.agent, score.random)
         result["reward_check"] = check
         if not check["trusted"]:
             log.warning("%s", check["reason"])

@@ -11,6 +11,8 @@ from mlirl.irl.terms import Term
 from mlirl.rewards.network import RewardNetwork
 from mlirl.settings import Recipe
 
+LEAST_PENALTY_SHARE = 0.2
+
 
 def aids(network: RewardNetwork, recipe: Recipe, rng: np.random.Generator) -> list[Term]:
     settings = recipe.reward
@@ -32,7 +34,10 @@ def aids(network: RewardNetwork, recipe: Recipe, rng: np.random.Generator) -> li
     elif settings.square_penalty:
         terms.append(SquarePenalty(network, settings.square_penalty))
     if settings.saturation:
-        terms.append(Saturation(network, settings.saturation))
+        terms.append(Saturation(network, settings.saturation, settings.fade))
     if settings.gradient_penalty:
-        terms.append(GradientPenalty(network, settings.gradient_penalty, settings.sparse, rng))
+        # Few inputs offer few chance differences between the samples, so their reward may be steeper.
+        share = min(1, max(LEAST_PENALTY_SHARE, (len(network.gates) / settings.few_inputs) ** 2))
+        weight = share * settings.gradient_penalty
+        terms.append(GradientPenalty(network, weight, settings.sparse, rng))
     return terms

@@ -11,6 +11,7 @@ from mlirl.irl.method import Context, SacMethod
 from mlirl.irl.ranked import CLONING_TRUST
 from mlirl.irl.reward_step import RewardStep
 from mlirl.irl.selection import SelectThenFit, SparseLinearStep, linear_settings
+from mlirl.irl.sharpening import sharpen
 from mlirl.irl.terms import Objective, Term
 from mlirl.rewards import Reward
 from mlirl.rewards.network import RewardNetwork
@@ -24,8 +25,10 @@ class Alternation(SacMethod):
         self, context: Context, learner: SacLearner, reward_step: RewardStep | SelectThenFit
     ) -> None:
         self.demos, self.learner, self.reward_step = context.aims, learner, reward_step
+        self._sharpness = context.experiment.recipe.reward.sharpness
         if context.ranked is not None:
             learner.cloning *= CLONING_TRUST
+            self._sharpness = 0.0  # The best of such demonstrations is not the top.
         self._iterations = ml_irl(learner, reward_step, self.demos)
 
     def advance(self) -> None:
@@ -37,7 +40,12 @@ class Alternation(SacMethod):
         }
 
     def reward(self) -> Reward:
-        return Reward(self.reward_step.reusable())
+        return Reward(self.finished_network())
+
+    def finished_network(self) -> RewardNetwork:
+        network = self.reward_step.reusable()
+        sharpen(network, self._sharpness, self.demos, self.learner.replay)
+        return network
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"reward": self.reward_step.state()}

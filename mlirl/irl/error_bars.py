@@ -33,7 +33,7 @@ DRAWN_ROWS, REACHED_ROWS = 10_000, 1500
 def with_error_bars(context: Context, method: Method) -> Reward:
     """The members together take no more reward steps than the default recipe's run does."""
     assert isinstance(method, Alternation)
-    network, agent = method.reward_step.reusable(), method.learner.replay
+    network, agent = method.finished_network(), method.learner.replay
     budget = method.steps // int(np.clip(context.experiment.recipe.improvement_steps, 25, 50))
     count = int(np.clip(budget // MEMBER_STEPS, FEWEST_MEMBERS, MOST_MEMBERS))
     log.info("Fitting %d rewards to resampled episodes, for the error bars.", count)

@@ -28,18 +28,23 @@ class Saturation(Term):
     """log cosh of the reward, which takes `share` of the likelihood's push off rows that are already low.
 
     Near the expert, the reward is then free to be sharp. The rest of the push keeps a slope far from it.
+    That is halved at `fade` below 0, or a body on its back would take up the whole range.
     """
 
-    def __init__(self, network: RewardNetwork, share: float) -> None:
+    def __init__(self, network: RewardNetwork, share: float, fade: float = 0.0) -> None:
         super().__init__(network)
-        self.share = share
+        self.share, self.fade = share, fade
 
     def loss(self, batch: Comparison) -> Tensor:
         on_expert, on_agent = (
             (softplus(2 * rewards) - rewards).mean()
             for rewards in (batch.expert_rewards, batch.agent_rewards)
         )
-        return on_expert + self.share * on_agent
+        loss = on_expert + self.share * on_agent
+        if not self.fade:
+            return loss
+        depth = (-batch.agent_rewards).relu()
+        return loss + (1 - self.share) * (depth - self.fade * (depth / self.fade).atan()).mean()
 
 
 class GradientPenalty(Term):

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 JUDGE_STEPS, JUDGE_PENALTY = 400, 0.001
 FOLLOWED_SHARE = 0.25
 # Even the best episodes have mistakes, and an agent that is held to their actions cannot outdo them.
-CLONING_TRUST = 0.1
+CLONING_TRUST = 0.015
 # If longer episodes are better as surely as this (Kendall's tau), an end is a failure in the best ones too.
 FAILURE_TAU, FEWEST_ENDS, FAILING_SHARE = 0.8, 5, 0.1
 LEAST_AGREEMENT = 0.7

@@ -23,7 +23,7 @@ class Ensemble(nn.Module):
         super().__init__()
         members = [copy.deepcopy(member) for member in members]
         for member in members:
-            member.ending = None  # The bars are those of a step's reward.
+            member.ending = member.peak = None  # The bars are those of a step's reward.
         self.members = nn.ModuleList(members)
         self.register_buffer("gains", torch.ones(len(members)))
         self.register_buffer("offsets", torch.zeros(len(members)))
@@ -45,9 +45,9 @@ class Ensemble(nn.Module):
         self.offsets = rewards.mean() - self.gains * values.mean(0)
 
     @torch.no_grad()
-    def deviation(self, inputs: Tensor) -> np.ndarray:
+    def deviation(self, inputs: Tensor, network: RewardNetwork) -> np.ndarray:
         aligned = self.gains * self._values(inputs) + self.offsets
-        return aligned.numpy().std(-1, ddof=1)
+        return network.paid(aligned).numpy().std(-1, ddof=1)
 
     def _values(self, inputs: Tensor) -> Tensor:
         blocks = inputs.split(BLOCK_ROWS)

@@ -22,7 +22,7 @@ class ExportedReward(nn.Module):
         inputs = (flat_rows(network.spaces, parts[: len(self.observed)]) - network.mean) / network.scale
         if network.uses_actions:
             inputs = torch.cat([inputs, self._encode(parts[-1])], -1)
-        return network(inputs) - network.absorbing
+        return network.paid(network(inputs))
 
     def _encode(self, actions: Tensor) -> Tensor:
         spaces = self.network.spaces

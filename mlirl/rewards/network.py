@@ -12,6 +12,7 @@ from mlirl._core.spaces import Spaces, mean_and_scale
 from mlirl._core.transitions import Transitions
 from mlirl._io.graph import Graph
 from mlirl.rewards.ending import Ending
+from mlirl.rewards.peak import Peak
 from mlirl.settings import RewardForm, RewardSettings
 
 # Adam moves each weight equally far, so a lone weight needs a gain to keep up with a network's output.
@@ -37,6 +38,7 @@ class RewardNetwork(nn.Module):
         activation: str,
         clamp: float,
         ending: bool = False,
+        sharpness: float = 0.0,
         graph: Graph | None = None,
     ) -> None:
         super().__init__()
@@ -47,7 +49,7 @@ class RewardNetwork(nn.Module):
             "width": width,
             "activation": activation,
             "clamp": clamp,
-        } | ({"ending": True} if ending else {})
+        } | {name: value for name, value in (("ending", ending), ("sharpness", sharpness)) if value}
         size = spaces.observation_size + spaces.action_size * actions
         self.register_buffer("mean", torch.zeros(spaces.observation_size))
         self.register_buffer("scale", torch.ones(spaces.observation_size))
@@ -66,6 +68,7 @@ class RewardNetwork(nn.Module):
                 nn.Linear(size, width), bend(), nn.Linear(width, width), bend(), nn.Linear(width, 1)
             )
         self.ending = Ending(spaces.observation_size) if ending else None
+        self.peak = Peak(sharpness) if sharpness else None
 
     @classmethod
     def initial(
@@ -124,6 +127,17 @@ class RewardNetwork(nn.Module):
         layers = self._own_module if isinstance(self.layers, Graph) else self.layers
         return layers(inputs * self.gates).squeeze(-1).clamp(-self.clamp, self.clamp)
 
+    def add_peak(self, sharpness: float, low: Tensor, top: Tensor) -> None:
+        """Only for a network that has finished learning: every loss reads its plain output."""
+        self.shape["sharpness"], self.peak = sharpness, Peak(sharpness)
+        self.peak.levels.copy_(torch.stack([low, top]))
+
+    def paid(self, outputs: Tensor) -> Tensor:
+        """The reward for these outputs of the network, above the absorbing state's."""
+        if self.peak is None:
+            return outputs - self.absorbing
+        return self.peak(outputs) - self.peak(self.absorbing)
+
     def _own_module(self, inputs: Tensor) -> Tensor:
         """A user's module reads the environment's own units, as `gymnasium.spaces.flatten` lays them out."""
         rows, spaces = inputs.flatten(0, -2) if inputs.ndim > 1 else inputs[None], self.spaces
@@ -149,7 +163,7 @@ class RewardNetwork(nn.Module):
         """
         inputs = self.inputs(rows.observations, rows.actions)
         values = torch.cat([self(block) for block in inputs.flatten(0, -2).split(BLOCK_ROWS)])
-        paid = (values - self.absorbing).reshape(inputs.shape[:-1]).numpy()
+        paid = self.paid(values).reshape(inputs.shape[:-1]).numpy()
         if self.ending is not None and (ended := rows.terminated > 0).any():
             paid[ended] += self.end_bonus(rows.next_observations[ended])
         return paid

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from mlirl.rewards.ensemble import Ensemble
     from mlirl.rewards.network import RewardNetwork
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 NO_ERROR_BARS = "This reward has no error bars. Learn it with error_bars=true."
 _BARS = "error_bars."  # begins the names of their arrays
 
@@ -79,7 +79,8 @@ class Reward:
             raise InputError(NO_ERROR_BARS)
         given = self._flatten(observations)
         rows = np.atleast_2d(given)
-        values = self._ensemble.deviation(self._network.inputs(rows, self._encode(actions, len(rows))))
+        inputs = self._network.inputs(rows, self._encode(actions, len(rows)))
+        values = self._ensemble.deviation(inputs, self._network)
         return values if given.ndim == 2 else float(values[0])
 
     def reached(self) -> np.ndarray:
@@ -159,7 +160,7 @@ class Reward:
         if self.encoder is not None:
             about, held = self.encoder.describe()
             version, header, arrays = 4, header | about, arrays | held
-        write_archive(path, "reward", version, header, arrays)
+        write_archive(path, "reward", version if network.peak is None else 5, header, arrays)
 
     def export(self, path: PathLike) -> None:
         """Write the reward to a file that ends in .onnx, or in .pt2 for `torch.export.load`."""
@@ -176,6 +177,13 @@ class Reward:
         graph = self._network.layers
         weights = zip(graph.weights, graph.tensors(), strict=True)
         return {name: tensor.detach().clone() for about, tensor in weights for name in about["names"]}
+
+
+def load_unsharpened(file: Path) -> Reward:
+    """The same order of steps, on the scale on which it was learned."""
+    network = load_network(file)
+    network.peak = None
+    return Reward(network)
 
 
 def load_reward(path: PathLike) -> Reward:

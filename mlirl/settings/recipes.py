@@ -44,13 +44,15 @@ class PolicySettings:
     standardize: bool = setting(True, "Scale observations by the expert's rows, or else by the agent's own.")
     expert_share: float = setting(0.25, "The share of each batch taken from the demonstrations.", BELOW_ONE)
     expert_from: float = setting(
-        0.5, "The share of the run after which those rows are used.", SHARE, before=0.0
+        0.5, "The share of the run after which those rows are used, at the latest.", SHARE, before=0.0
     )
     cloning: float = setting(
-        30.0, "The weight of behaviour cloning on those rows.", at_least(0), alias="bc_coef"
+        200.0, "The weight of behaviour cloning on those rows.", at_least(0), alias="bc_coef"
     )
     infer_actions: bool = setting(True, "Infer those rows' actions, where the demonstrations have none.")
-    inferred_trust: float = setting(1.0, "Multiplies `cloning` where the actions are inferred.", SHARE)
+    inferred_trust: float = setting(
+        0.15, "Multiplies `cloning` where the actions are inferred.", SHARE, before=1.0
+    )
     cut_if_inferred: bool = setting(True, "Whether `longest_episode` holds where the actions are inferred.")
 
 
@@ -89,6 +91,12 @@ class RewardSettings:
         at_least(0),
     )
     saturation: float = setting(0.8, "The weight of the log-cosh penalty.", SHARE, before=0.0)
+    fade: float = setting(
+        2.0, "At this depth, the push on the agent's rows is halved again; 0 never.", at_least(0), before=0.0
+    )
+    sharpness: float = setting(
+        8.0, "How steeply the saved reward rises to the expert's best steps.", at_least(0), before=0.0
+    )
     closeness: float = setting(0.0, "The prior's part for being near the demonstrations.", at_least(0))
     closeness_width: float = setting(
         0.1, "The squared width of that part's kernel, for each input.", POSITIVE
@@ -103,6 +111,9 @@ class RewardSettings:
     square_penalty: float = setting(0.0, "The weight of the squared distance from the prior.", at_least(0))
     gradient_penalty: float = setting(0.004, "The weight of the reward's squared slope.", at_least(0))
     sparse: bool = setting(True, "Let that penalty favour a reward that leans on few inputs.", before=False)
+    few_inputs: int = setting(
+        10, "With fewer inputs than this, that penalty is lighter, down to a fifth.", at_least(1), before=1
+    )
     average_share: float = setting(
         0.5, "The saved reward is the mean over this last share of the run.", SHARE
     )
@@ -138,7 +149,11 @@ class Recipe:
     @classmethod
     def likelihood(cls) -> "Recipe":
         """The likelihood and its regularisers alone: no prior, ranking or cloning."""
-        return cls(name="likelihood", policy=PolicySettings(cloning=0.0), reward=RewardSettings(order=0.0))
+        return cls(
+            name="likelihood",
+            policy=PolicySettings(cloning=0.0),
+            reward=RewardSettings(order=0.0, sharpness=0.0),
+        )
 
     @classmethod
     def fast(cls) -> "Recipe":
@@ -156,6 +171,8 @@ class Recipe:
             lapses=0.0,
             scale_rewards=False,
             expert_from=0.0,
+            cloning=30.0,
+            inferred_trust=1.0,
         )
         reward = RewardSettings(
             activation="elu",
@@ -168,11 +185,14 @@ class Recipe:
             splices=0.0,
             order=0.0,
             saturation=0.0,
+            fade=0.0,
+            sharpness=0.0,
             closeness=0.1,
             headway=0.9,
             square_penalty=2.0,
             gradient_penalty=0.0,
             sparse=False,
+            few_inputs=1,
             average_share=0.25,
         )
         return cls(name="fast", improvement_steps=50, policy=policy, reward=reward)

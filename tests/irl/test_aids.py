@@ -20,7 +20,7 @@ from mlirl.sac.replay import Replay
 from mlirl.settings import PolicySettings, Recipe, RewardForm, RewardSettings
 
 SPACES = Spaces(gym.spaces.Box(-9, 9, (2,)), gym.spaces.Box(-1, 1, (1,)))
-BARE = RewardSettings(order=0.0, splices=0.0, same_circumstances=False, width=16, batch_size=32)
+BARE = RewardSettings(order=0.0, splices=0.0, same_circumstances=False, few_inputs=1, width=16, batch_size=32)
 
 
 def fitted(shown, own, steps=120, ends=False, **changes):
@@ -117,3 +117,10 @@ def test_the_ending_is_saved_and_is_paid_at_a_true_end_alone(lander, tmp_path):
     both = VecLearnedReward(DummyVecEnv([Touchdown] * 2), lander)
     both.reset()
     np.testing.assert_allclose(both.step(np.float32([[1], [-1]]))[1], [ended, timed_out], rtol=1e-5)
+
+
+def test_the_push_on_rows_far_below_the_experts_fades():
+    shown, own = [np.zeros((30, 2))], [np.full((30, 2), 8.0)]
+    rewards = (fitted(shown, own, 200, fade=fade, inputs="raw", gradient_penalty=0.1) for fade in (0.0, 2.0))
+    even, fading = (reward([0, 0]) - reward([8, 8]) for reward in rewards)
+    assert even > fading + 2 > 5

@@ -3,6 +3,7 @@
 import ctypes
 
 import numpy as np
+import torch
 
 from mlirl.rewards.network import RewardNetwork
 from mlirl.sac.kernels.build import addresses, build, processor_flags, workspace
@@ -47,7 +48,7 @@ def score_rows(network: RewardNetwork, replay: Replay, places: np.ndarray) -> np
         ctypes.c_long(distinct.size),
         values.ctypes,
     )
-    values = values.clip(-network.clamp, network.clamp) - np.float32(network.absorbing.item())
+    values = network.paid(torch.from_numpy(values.clip(-network.clamp, network.clamp))).detach().numpy()
     if network.ending is not None and (ended := replay.rows[distinct, -1] > 0).any():
         values[ended] += network.end_bonus(replay[distinct[ended]].next_observations)
     return values[where]
