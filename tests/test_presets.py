@@ -35,7 +35,7 @@ def planned(monkeypatch, tmp_path):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("mlirl.training.requests.prepare", stop)
-    monkeypatch.setattr("mlirl.training.requests._demonstrations", lambda request, _: request.env.demos)
+    monkeypatch.setattr("mlirl.training.requests._demonstrations", lambda request, *_: request.env.demos)
     return plan
 
 
