@@ -71,7 +71,9 @@ def compare(
 def main() -> None:
     options = arguments(__doc__, "baselines")
     demos = mlirl.load_demonstrations(options.data / DEMONSTRATIONS)
-    compare(options, demos, {algo: {} for algo in ALGOS}, "baselines")
+    algos: dict[str, dict[str, Any]] = {algo: {} for algo in ALGOS}
+    algos["iq_learn"] = {"overrides": {"algo.value_term": "visited"}}
+    compare(options, demos, algos, "baselines")
 
 
 if __name__ == "__main__":

@@ -115,10 +115,9 @@ for _algo in GRIDS:
             "env=disabled_ant steps=20000", retrains=f"source_{_algo}"
         )
 
-_LOGS = "transitions.path={runs}/half_trained/0/transitions.npz"
-_CAREFUL = "recipe=fast algo.penalty=3 recipe.policy.temperature=0.1"
+_IQ = "algo=iq_learn steps=20000"
 CASES |= {
-    "half_trained": Case("algo=expert steps=20000 algo.candidates=1 save_replay=true", (0,)),
-    "offline_half_cheetah": Case(f"algo=offline_ml_irl steps=20000 {_LOGS} {_CAREFUL}", after="half_trained"),
-    "offline_half_cheetah_bc": Case("algo=bc recipe=fast steps=20000"),
+    "iq_hopper": Case(f"env=hopper {_IQ}"),
+    "iq_half_cheetah": Case(f"env=half_cheetah {_IQ}"),
+    "iq_pendulum": _on_file("Pendulum-v1", "stable_baselines_pendulum.npz", _IQ),
 }
