@@ -1,7 +1,7 @@
 """The named tasks. `env=NAME` on the command line and `mlirl.train(NAME)` both read this table."""
 
 from mlirl._core.declaring import assign
-from mlirl.settings.algorithms import ALGORITHMS, Algorithm
+from mlirl.settings.algorithms import ALGORITHMS, Algorithm, OfflineMlIrl
 from mlirl.settings.recipes import DEFAULT_RECIPE, FIXED_REWARD_RECIPE, RECIPES, RIVALS_RECIPE, Recipe
 from mlirl.settings.requests import Preset
 from mlirl.training.without_simulator import TRACKS
@@ -82,7 +82,8 @@ def default_recipe(env: str, algo: str) -> str:
     if not ALGORITHMS.get(algo, Algorithm).needs_demos:
         return FIXED_REWARD_RECIPE
     recipe = PRESETS.get(env, PRESETS["gym"]).recipe
-    return RIVALS_RECIPE if recipe == DEFAULT_RECIPE and algo != Algorithm.name else recipe
+    is_rival = algo not in (Algorithm.name, OfflineMlIrl.name)
+    return RIVALS_RECIPE if recipe == DEFAULT_RECIPE and is_rival else recipe
 
 
 def recipe_for(preset: Preset | None, name: str) -> Recipe:

@@ -48,11 +48,14 @@ class OfflineMlIrl(WithoutSimulator):
     members: int = setting(5, "Dynamics models in the ensemble.", at_least(2), alias="ensemble_size")
     model_width: int = setting(128, "Units in each of their hidden layers.", at_least(1))
     model_steps: int = setting(0, "Gradient steps that fit them; 0 takes a quarter of `steps`.", at_least(0))
-    penalty: float = setting(1.0, "Reward lost for each unit of the ensemble's uncertainty.", at_least(0))
+    penalty: float = setting(3.0, "Reward lost for each unit of the ensemble's uncertainty.", at_least(0))
     rollout_steps: int = setting(50, "Steps imagined from a demonstrated state.", at_least(1))
     branch_steps: int = setting(5, "Steps imagined from a logged state.", at_least(1))
     logged_share: float = setting(
         0.05, "The share of the agent's rows taken from the log.", SHARE, alias="real_ratio"
+    )
+    adopted_share: float = setting(
+        0.4, "The most of the log that may join the demonstrations.", SHARE, before=0.0
     )
 
     builder = "mlirl.irl.offline.rule:ModelBasedMlIrl"

@@ -12,6 +12,7 @@ import mlirl
 from mlirl._core.spaces import Spaces
 from mlirl.demos import Demonstrations, Episode
 from mlirl.irl.method import Context
+from mlirl.irl.offline.adoption import Adoption
 from mlirl.irl.offline.imagination import Imagination
 from mlirl.irl.offline.logged import RecordedSpaces
 from mlirl.irl.offline.rule import ModelBasedMlIrl
@@ -77,6 +78,60 @@ def test_rollouts_cover_every_demonstrated_step_equally(line_model, rollout_step
     assert visits / visits.sum() == pytest.approx([1 / 7] * 7 + [0], abs=0.02)
 
 
+def test_an_input_that_no_step_changes_is_kept_exactly_and_an_untrained_agent_starts_where_the_log_does():
+    rng, spaces = np.random.default_rng(0), Spaces(gym.spaces.Box(-9, 9, (2,)), LINE.action)
+    walks = [Episode(np.c_[np.arange(9.0), np.full(9, goal)], np.zeros((8, 1))) for goal in (0.1, 0.2, 0.3)]
+    model = WorldModel(Replay.of(Demonstrations(walks), spaces), 2, 8, 1, rng)
+    imagination = Imagination(model, Demonstrations(walks[:1]), OfflineMlIrl(rollout_steps=1))
+    rows = model.data.split(imagination.roll(lambda at: 0 * at[:, :1], 30, untrained=True)[0][:, 0])
+    np.testing.assert_array_equal(rows.next_observations[:, 1], rows.observations[:, 1])
+    np.testing.assert_allclose(np.unique(rows.observations, axis=0), [[0, 0.1], [0, 0.2], [0, 0.3]])
+
+
+def steering(level, rng, skilled=True, steps=40, terminated=False):
+    """An episode about `level`, which is what it is paid. A skilled one acts as the expert does."""
+    states = level + rng.uniform(-0.1, 0.1, (steps + 1, 1))
+    actions = np.sin(20 * states[:-1]) if skilled else rng.uniform(-1, 1, (steps, 1))
+    return Episode(states, actions, terminated=terminated)
+
+
+def adoption_of(logged, rng, share=0.5):
+    adoption = Adoption(Demonstrations([steering(1, rng)]), Demonstrations(logged), LINE, 0.9)
+    adoption.choose(lambda replay: replay.rows[:, 0], share)
+    return adoption
+
+
+@pytest.mark.parametrize(
+    ("levels", "skilled", "share", "adopted"),
+    [
+        ([0, 1, 0.5, 0.95, 0, 0], True, 0.5, [1, 3]),
+        ([0, 1, 0.5, 0.95, 0, 0], True, 0.2, [1]),
+        ([0, 1, 0.5, 0.95, 0, 0], False, 0.5, []),  # lucky
+        ([0, 0.5, 0.5, 0.4, 0, 0], True, 0.5, []),
+    ],
+)
+def test_only_episodes_that_are_paid_and_act_as_the_expert_s_are_adopted(levels, skilled, share, adopted):
+    rng = np.random.default_rng(0)
+    adoption = adoption_of([steering(level, rng, skilled, 200) for level in levels], rng, share)
+    assert np.flatnonzero(adoption.chosen).tolist() == adopted
+
+
+def test_an_adopted_episode_loses_the_steps_before_its_fall_and_the_demonstration_keeps_a_quarter():
+    rng = np.random.default_rng(0)
+    joined = adoption_of(
+        [steering(1, rng, steps=250, terminated=True), steering(0, rng, steps=400)], rng
+    ).joined()
+    assert [(len(e), e.terminated) for e in joined.episodes] == [(40, False), (40, False), (240, False)]
+
+
+def test_one_endless_recording_is_judged_in_stretches():
+    rng = np.random.default_rng(0)
+    parts = [steering(level, rng, steps=1000) for level in (0, 1, 0)]
+    states = np.concatenate([part.observations[:-1] for part in parts] + [[[0]]])
+    adoption = adoption_of([Episode(states, np.concatenate([part.actions for part in parts]))], rng)
+    assert adoption.places(chosen=True).tolist() == list(range(1000, 2000))
+
+
 def test_only_imagined_rows_pay_for_the_model_s_uncertainty():
     class Nothing:
         def score(self, rows):
@@ -122,12 +177,16 @@ def test_an_environment_changes_nothing_that_is_learned(tmp_path):
 @pytest.mark.parametrize(("task", "checkpoints"), [("Pendulum-v1", 1), ("CartPole-v1", 4)])
 def test_resuming_in_the_model_s_fit_or_after_it_is_exact(task, checkpoints, tmp_path, monkeypatch):
     monkeypatch.setattr("mlirl.irl.offline.rule.FIT_STEPS_AN_ITERATION", 5)
+    # These logs are all luck, and resuming must also hold once some have been adopted.
+    monkeypatch.setattr("mlirl.irl.offline.adoption.LEAST_AGREEMENT", -1)
+    monkeypatch.setattr("mlirl.irl.offline.adoption.LEAST_PAY", 0)
     whole = offline(tmp_path / "whole", task=task)
     options = {"algo": SMALL, "transitions": random_episodes(task, 5, 100)}
     resumed = broken_train(
         monkeypatch, checkpoints, None, random_episodes(task, 2), tmp_path / "broken", **options
     )
     np.testing.assert_array_equal(learned(resumed), learned(whole))
+    assert resumed.result["adopted_steps"] == whole.result["adopted_steps"] > 0
 
 
 def test_an_exported_replay_holds_true_steps_and_feeds_an_offline_run(tmp_path):

@@ -22,12 +22,17 @@ class Imagination:
     env_steps = 0
 
     def __init__(self, model: WorldModel, demos: Demonstrations, algo: OfflineMlIrl) -> None:
-        self.model, self.episodes, self.algo = model, demos.episodes, algo
+        self.model, self.algo = model, algo
         self.spaces, self.rng = model.data.spaces, model.rng
-        self.horizon = max(map(len, self.episodes))
-        self._windows = np.cumsum([len(episode) + algo.rollout_steps - 1 for episode in self.episodes])
+        self.horizon = max(map(len, demos.episodes))
+        self.start_from(demos)
+        self._starts = np.flatnonzero(model.data.episode_steps() == 0)
         self.at = np.zeros((1 + BRANCHES, self.spaces.observation_size), np.float32)
         self.left = np.zeros(1 + BRANCHES, np.int64)
+
+    def start_from(self, demos: Demonstrations) -> None:
+        self.episodes = demos.episodes
+        self._windows = np.cumsum([len(episode) + self.algo.rollout_steps - 1 for episode in self.episodes])
 
     def demonstrated_start(self) -> tuple[np.ndarray, int]:
         """A state of the demonstrations, and the steps to take from it.
@@ -42,12 +47,19 @@ class Imagination:
         start, stop = max(first, 0), min(first + self.algo.rollout_steps, len(episode))
         return episode.observations[start], stop - start
 
-    def roll(self, act: Act, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        """Rows (steps, lanes, columns) in a replay's layout, and their uncertainty (steps, lanes)."""
+    def roll(self, act: Act, steps: int, untrained: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Rows (steps, lanes, columns) in a replay's layout, and their uncertainty (steps, lanes).
+
+        An `untrained` agent's lane 0 begins where episodes do. The reward takes its scales from those steps,
+        and from a demonstrated state they would show the expert's speed and only the expert's goals.
+        """
         data, rows, uncertainty = self.model.data, [], []
         for _ in range(steps):
             for lane in np.flatnonzero(self.left == 0):
-                if lane == 0:
+                if lane == 0 and untrained:
+                    self.at[lane] = data[self.rng.choice(self._starts, 1)].observations[0]
+                    self.left[lane] = self.algo.rollout_steps
+                elif lane == 0:
                     self.at[lane], self.left[lane] = self.demonstrated_start()
                 else:
                     self.at[lane] = data[data.draw(self.rng, 1)].observations[0]

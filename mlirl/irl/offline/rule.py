@@ -10,11 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from mlirl._core.loop import ml_irl
 from mlirl.irl.alternation import Alternation, aided_step
-from mlirl.irl.likelihood import Likelihood
 from mlirl.irl.method import Context
+from mlirl.irl.offline.adoption import Adoption
 from mlirl.irl.offline.imagination import BRANCHES, Imagination
+from mlirl.irl.offline.past import LoggedLikelihood
 from mlirl.irl.offline.world_model import WorldModel
+from mlirl.irl.reward_step import RewardStep
+from mlirl.irl.selection import SelectThenFit
 from mlirl.sac.learner import SacLearner, Scorer
 from mlirl.sac.replay import Replay
 from mlirl.settings import OfflineMlIrl
@@ -23,6 +27,9 @@ log = logging.getLogger(__name__)
 
 FIT_STEPS_AN_ITERATION = 200
 IMAGINED_ROWS = 250_000
+# The shares of a run at which logged episodes are chosen anew. The saved reward is a mean of what follows.
+ADOPTIONS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6)
+LOGGED_PAST = 0.5  # of the reward's sample of the agent's past
 
 
 class ConservativeLearner(SacLearner):
@@ -39,7 +46,8 @@ class ConservativeLearner(SacLearner):
         self.uncertainty = np.zeros(self.imagined.capacity, np.float32)
 
     def gather(self, steps: int) -> None:
-        rows, uncertainty = self.experience.roll(lambda at: self.agent.policy.act(at, self.agent.rng), steps)
+        agent, untrained = self.agent, self.replay.added < self.settings.random_steps
+        rows, uncertainty = self.experience.roll(lambda at: agent.policy.act(at, agent.rng), steps, untrained)
         self.replay.extend(self.replay.split(rows[:, 0]))
         # Lane after lane, so that consecutive rows are consecutive steps.
         places = self.imagined.extend(self.imagined.split(np.concatenate(rows.swapaxes(0, 1))))
@@ -86,20 +94,52 @@ class ModelBasedMlIrl(Alternation):
         assert (
             isinstance(algo, OfflineMlIrl) and context.demos is not None and context.transitions is not None
         )
-        data = Replay.of(context.transitions, context.spaces)
-        if context.demos.has_actions and not np.array_equal(data.rows, context.expert.rows):
+        experiment, self.context = context.experiment, context
+        self.adoption = Adoption(context.demos, context.transitions, context.spaces, experiment.gamma)
+        data = self.adoption.log
+        self._has_log = not np.array_equal(data.rows, context.expert.rows)
+        if context.demos.has_actions and self._has_log:
             logged, data = data, Replay(context.spaces, len(data) + len(context.expert))
             for part in (logged, context.expert):
                 data.extend(part.split(part.rows))
-        budget = algo.model_steps or max(1, context.experiment.steps // 4)
+        # Without actions nothing tells skill from luck, and a ranking has said what to follow.
+        self._adopts = self._has_log and context.demos.has_actions and context.ranked is None
+        budget = algo.model_steps or max(1, experiment.steps // 4)
         self.model = WorldModel(data, algo.members, algo.model_width, budget, context.rng)
         learner = ConservativeLearner(context, Imagination(self.model, context.demos, algo), context.expert)
-        super().__init__(context, learner, aided_step(context, learner, Likelihood))
+        super().__init__(context, learner, self._new_step(context, learner))
+
+    def _new_step(self, context: Context, learner: SacLearner) -> RewardStep | SelectThenFit:
+        share = LOGGED_PAST * context.experiment.recipe.reward.history_share * self._has_log
+        past = self.adoption.log, self.adoption.places(chosen=False), share, context.rng
+        return aided_step(context, learner, lambda network: LoggedLikelihood(network, *past))
+
+    def _iterate(self) -> None:
+        learner, before = self.learner, self.learner.progress
+        next(ml_irl(learner, self.reward_step, self.demos))
+        share, due = (
+            learner.experience.algo.adopted_share,
+            (before < at <= learner.progress for at in ADOPTIONS),
+        )
+        if self._adopts and share and learner.agent.updates and any(due):
+            reward = self.reward_step.model
+            self.adoption.choose(lambda rows: learner.score(rows, reward, rows.latest()), share)
+            learned = self.reward_step.state()
+            self._follow_adopted()
+            self.reward_step.restore(learned)
+
+    def _follow_adopted(self) -> None:
+        """The reward step is made anew, since its terms keep what they have seen of the expert."""
+        demos = self.adoption.joined()
+        context = replace(self.context, demos=demos)
+        self.demos = self.learner.demos = context.expert
+        self.learner.experience.start_from(demos)
+        self.reward_step = self._new_step(context, self.learner)
 
     def advance(self) -> None:
         model = self.model
         if model.fitted:
-            return super().advance()
+            return self._iterate()
         if model.steps == 0:
             log.info(f"Fitting the dynamics to {len(model.training):,} rows, in {model.budget:,} steps.")
         model.fit(FIT_STEPS_AN_ITERATION)
@@ -108,7 +148,21 @@ class ModelBasedMlIrl(Alternation):
 
     def metrics(self) -> dict[str, float]:
         recent = self.learner.uncertainty[self.learner.imagined.latest(1000)]
-        return super().metrics() | ({"model/uncertainty": float(recent.mean())} if len(recent) else {})
+        own = {"model/uncertainty": float(recent.mean())} if len(recent) else {}
+        return super().metrics() | own | {"model/adopted_steps": self._adopted_steps}
+
+    @property
+    def _adopted_steps(self) -> int:
+        return int(self.adoption.lengths @ self.adoption.chosen)
 
     def results(self) -> dict[str, Any]:
-        return super().results() | {"model": self.model.report()}
+        return super().results() | {"model": self.model.report(), "adopted_steps": self._adopted_steps}
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"adopted": self.adoption.chosen}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        if np.any(state.get("adopted", False)):
+            self.adoption.chosen = state["adopted"]
+            self._follow_adopted()
+        super().restore(state)

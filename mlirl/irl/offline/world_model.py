@@ -42,6 +42,8 @@ class WorldModel:
         changes = rows.next_observations - rows.observations
         going_on = rows.terminated == 0
         self.change_mean, self.change_scale = _moments(changes[going_on] if going_on.any() else changes)
+        # An input that no step changes, such as a goal, is kept exactly, so that the reward knows it for one.
+        self.moves = changes.any(0)
         seen = data[data.latest()].observations
         margin = MARGIN * np.ptp(seen, axis=0)
         self.low, self.high = seen.min(0) - margin, seen.max(0) + margin
@@ -117,7 +119,7 @@ class WorldModel:
         rows = len(observations)
         drawn = self.rng.integers(self.members, size=rows), np.arange(rows)
         change = mean[drawn] + deviation[drawn] * self.rng.standard_normal(observations.shape, np.float32)
-        following = observations + self.change_mean + self.change_scale * change
+        following = observations + self.moves * (self.change_mean + self.change_scale * change)
         terminated = self.can_end & (self.rng.logistic(size=rows) < end[drawn])
         uncertainty = np.sqrt(((mean - mean.mean(0)) ** 2 + deviation**2).mean((0, 2)))
         return Prediction(following.clip(self.low, self.high), terminated.astype(np.float32), uncertainty)

@@ -1,0 +1,69 @@
+"""Offline ML-IRL beside cloning, from one short demonstration and a log of 100,000 steps of mixed quality.
+
+    python -m benchmarks.offline_short hopper half_cheetah --seeds 1
+
+A score is 0 for a random agent and 1 for the expert's whole episodes. A finished run is skipped and a broken
+one resumed.
+"""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+from benchmarks import suite_tasks
+from benchmarks.offline_logs import mixed_log, short_demonstration
+from benchmarks.resumable import RESULTS, ROOT, retrained, trained
+from mlirl._io.files import write_json
+from mlirl.runs.run import Run
+
+FILE, RUNS = RESULTS / "offline_short.json", ROOT / "runs" / "offline_short"
+CLONING_STEPS = 5000
+COLUMNS = ("offline", "frozen", "bc", "bc_on_log", "no_adoption")
+
+
+def measure(name: str, task: suite_tasks.Task, seed: int, column: str, given: argparse.Namespace) -> Run:
+    log, demo = mixed_log(task, RUNS / name), short_demonstration(task, given.shown)
+    folder = RUNS / name / f"{column}_{given.shown}_{given.steps}_{seed}"
+    if column == "frozen":
+        return retrained(folder, measure(name, task, seed, "offline", given), steps=100_000, seed=seed)
+    if column.startswith("bc"):
+        return trained(
+            folder, task.env, demo if column == "bc" else log, algo="bc", steps=CLONING_STEPS, seed=seed
+        )
+    changes = {"algo.adopted_share": 0.0} if column == "no_adoption" else {}
+    options: dict[str, Any] = {"transitions": log, "steps": given.steps, "seed": seed, "overrides": changes}
+    return trained(folder, task.env, demo, algo="offline_ml_irl", **options)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("tasks", nargs="+", metavar="TASK", help="as `benchmarks.suite` names them")
+    parser.add_argument("--more-tasks", type=Path, help="as for `benchmarks.suite`")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--columns", nargs="+", choices=COLUMNS, default=COLUMNS)
+    parser.add_argument("--shown", type=int, default=200, help="the demonstration's steps, at most")
+    parser.add_argument("--steps", type=int, default=20_000, help="of offline learning")
+    given = parser.parse_args()
+    suite_tasks.RUNS.mkdir(parents=True, exist_ok=True)
+    tasks = suite_tasks.tasks(given.more_tasks, None)
+    if unknown := set(given.tasks) - set(tasks):
+        parser.error(f"there is no task {', '.join(unknown)}")
+    for seed in given.seeds:
+        for name in given.tasks:
+            expert = tasks[name].demos().return_mean
+            for column in given.columns:
+                result = measure(name, tasks[name], seed, column, given).result
+                score = (result["return_mean"] - result["random_return"]) / (expert - result["random_return"])
+                figures = {"score": round(score, 3)}
+                figures |= {
+                    key: round(result[key]) for key in ("return_mean", "adopted_steps") if key in result
+                }
+                key = f"{name} shown={given.shown} steps={given.steps} {column} {seed}"
+                print(key, figures, flush=True)
+                kept = json.loads(FILE.read_text()) if FILE.is_file() else {}
+                write_json(FILE, dict(sorted((kept | {key: figures}).items())))
+
+
+if __name__ == "__main__":
+    main()
