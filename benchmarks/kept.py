@@ -1,0 +1,45 @@
+"""What the benchmarks of rankings and of error bars share: their options, and a file of results."""
+
+import argparse
+import json
+import sys
+from collections.abc import Collection
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from mlirl._io.files import write_json
+
+ROOT = Path(__file__).parents[1]
+
+
+def options(doc: str, tasks: Collection[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=doc, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--tasks", choices=tasks, nargs="*", default=list(tasks))
+    parser.add_argument("--seeds", type=int, nargs="+", default=(1, 2, 3))
+    parser.add_argument("--more-tasks", type=_module, help="a module with TASKS and record(id, expert, path)")
+    return parser
+
+
+def _module(path: str) -> Any:
+    sys.path.append(str(Path(path).parent))
+    return import_module(Path(path).stem)
+
+
+class Results:
+    def __init__(self, name: str) -> None:
+        self.file, self.runs = ROOT / "benchmarks" / "results" / f"{name}.json", ROOT / "runs" / name
+        self.runs.mkdir(parents=True, exist_ok=True)
+
+    def read(self) -> dict[str, dict[str, Any]]:
+        return json.loads(self.file.read_text()) if self.file.is_file() else {}
+
+    def keep(self, key: str, figures: dict[str, Any]) -> None:
+        rounded = {
+            name: round(each, 3) if isinstance(each, float) else each for name, each in figures.items()
+        }
+        write_json(self.file, dict(sorted((self.read() | {key: rounded}).items())))
+
+    def print(self) -> None:
+        for key, figures in self.read().items():
+            print(f"{key:32}", ", ".join(f"{name} {value}" for name, value in figures.items()))

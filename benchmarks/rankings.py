@@ -1,0 +1,83 @@
+"""Does a ranking let a new agent outdo the best of twenty poor episodes?
+
+    python -m benchmarks.rankings --more-tasks FOLDER/open_tasks.py    # without it, HalfCheetah alone
+    python -m benchmarks.rankings --tasks half_cheetah --seeds 1 --variants ranked
+    python -m benchmarks.rankings --tasks                              # only print what has been measured
+
+Measured runs are skipped and broken ones resumed. A random agent scores 0, and the task's expert 1.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+import mlirl
+from benchmarks import mixed_demos
+from benchmarks.kept import Results, options
+from benchmarks.suite import QUIET
+from mlirl.demos import Demonstrations
+
+FLAWS = {"orbit_erring": mixed_demos.erring, "orbit_slow": mixed_demos.slow}
+VARIANTS = ("ranked", "unranked", "reversed")
+NEW_STEPS = 100_000
+
+
+def episodes_of(task: str, more: Any, home: Path) -> tuple[str, Demonstrations, float]:
+    """The environment, the episodes and the expert's return."""
+    file = home / f"{task}.npz"
+    if task in FLAWS:
+        env, expert = more.TASKS["orbit"]
+        return env, *mixed_demos.scripted(gym.make(env), expert, FLAWS[task])
+    if not file.is_file():
+        mixed_demos.half_learned(task, home / f"{task}_learner")[0].save(file)
+    shipped = mlirl.load_demonstrations(mlirl.shipped_demonstrations(task))
+    return task, mlirl.load_demonstrations(file), shipped.return_mean or 0.0
+
+
+def pairs_of(demos: Demonstrations, variant: str, seed: int) -> list[tuple[int, int]] | None:
+    order = np.argsort([episode.total_reward or 0.0 for episode in demos.episodes]).tolist()
+    pairs = [(better, worse) for at, better in enumerate(order) for worse in order[:at]]
+    for at in np.random.default_rng(seed).permutation(len(pairs))[
+        : len(pairs) // 10 * (variant == "reversed")
+    ]:
+        pairs[at] = pairs[at][::-1]
+    return None if variant == "unranked" else pairs
+
+
+def measure(task: str, variant: str, seed: int, steps: int | None, more: Any, home: Path) -> dict[str, Any]:
+    env, demos, one = episodes_of(task, more, home)
+    first, second = (home / f"{task}-{variant}-{seed}-{steps}" / part for part in ("policy", "frozen"))
+    if not (first / "run.json").is_file():
+        ranking = pairs_of(demos, variant, seed)
+        mlirl.train(env, demos, ranking=ranking, steps=steps, seed=seed, folder=first, overrides=QUIET)
+    if not (second / "run.json").is_file():
+        mlirl.retrain(mlirl.resume(first), steps=steps or NEW_STEPS, seed=seed, folder=second)
+    run, new = mlirl.resume(first).result, mlirl.resume(second).result
+    zero, best = run["random_return"], max(episode.total_reward or 0.0 for episode in demos.episodes)
+    returns = {"best": best, "policy": run["return_mean"], "frozen": new["return_mean"]}
+    return {name: (value - zero) / (one - zero) for name, value in returns.items()} | {
+        "agreement": run.get("ranking", {}).get("agreement"),
+        "trusted": new["reward_check"]["trusted"],
+        "steps": [run["env_steps"], new["env_steps"]],
+    }
+
+
+def main() -> None:
+    parser, results = options(__doc__, [*FLAWS, "half_cheetah"]), Results("rankings")
+    parser.add_argument("--variants", choices=VARIANTS, nargs="+", default=VARIANTS)
+    parser.add_argument("--steps", type=int, help="for each of the two runs, in place of the defaults")
+    given = parser.parse_args()
+    for seed in given.seeds:
+        for task in (task for task in given.tasks if given.more_tasks or task not in FLAWS):
+            for variant in given.variants:
+                if (key := f"{task} {variant} {given.steps or 'default'} {seed}") not in results.read():
+                    results.keep(
+                        key, measure(task, variant, seed, given.steps, given.more_tasks, results.runs)
+                    )
+    results.print()
+
+
+if __name__ == "__main__":
+    main()
