@@ -63,15 +63,15 @@ def follows(reward: Reward, states: np.ndarray, reference: np.ndarray) -> float:
     return float(spearmanr(reward.std(states), errors)[0])
 
 
-def measure(task: str, seed: int, more: Any, home: Path) -> dict[str, Any]:
-    settings: dict[str, Any] = {"seed": seed}
+def measure(task: str, seed: int, steps: int | None, more: Any, home: Path) -> dict[str, Any]:
+    settings: dict[str, Any] = {"seed": seed, "steps": steps}
     if task == "puddles":
         env, (demos, states, true) = puddles.ENV_ID, on_puddles(seed)
-        settings |= {"gamma": puddles.GAMMA, "steps": puddles.STEPS}
+        settings |= {"gamma": puddles.GAMMA, "steps": steps or puddles.STEPS}
     else:
         env, (demos, states, true) = more.TASKS["ponds"][0], on_ponds(seed, more, home)
-    many, _ = learn(env, demos, home / f"{task}-{MANY}-{seed}", **settings)
-    few, cost = learn(env, demos.first(FEW), home / f"{task}-{FEW}-{seed}", **settings)
+    many, _ = learn(env, demos, home / f"{task}-{MANY}-{seed}-{steps}", **settings)
+    few, cost = learn(env, demos.first(FEW), home / f"{task}-{FEW}-{seed}-{steps}", **settings)
     shown = np.concatenate([episode.observations for episode in demos.episodes[:FEW]])
     widths = [float(reward.std(shown).mean()) for reward in (few, many)]
     spreads = [float(reward(states).std()) for reward in (few, many)]
@@ -89,8 +89,9 @@ def main() -> None:
     given, results = options(__doc__, ["puddles", "ponds"]).parse_args(), Results("error_bars")
     for seed in given.seeds:
         for task in given.tasks:
-            if (given.more_tasks or task == "puddles") and f"{task} {seed}" not in results.read():
-                results.keep(f"{task} {seed}", measure(task, seed, given.more_tasks, results.runs))
+            key = f"{task} {given.steps or 'default'} {seed}"
+            if (given.more_tasks or task == "puddles") and key not in results.read():
+                results.keep(key, measure(task, seed, given.steps, given.more_tasks, results.runs))
     results.print()
 
 

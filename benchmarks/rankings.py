@@ -67,7 +67,6 @@ def measure(task: str, variant: str, seed: int, steps: int | None, more: Any, ho
 def main() -> None:
     parser, results = options(__doc__, [*FLAWS, "half_cheetah"]), Results("rankings")
     parser.add_argument("--variants", choices=VARIANTS, nargs="+", default=VARIANTS)
-    parser.add_argument("--steps", type=int, help="for each of the two runs, in place of the defaults")
     given = parser.parse_args()
     for seed in given.seeds:
         for task in (task for task in given.tasks if given.more_tasks or task not in FLAWS):
