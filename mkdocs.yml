@@ -13,8 +13,10 @@ nav:
   - Learning rewards:
       - own-environment.md
       - demonstrations.md
+      - rankings.md
       - running.md
       - using-rewards.md
+      - error-bars.md
       - own-code.md
       - offline.md
       - tracks.md

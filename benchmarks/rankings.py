@@ -12,12 +12,14 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 
 import mlirl
 from benchmarks import mixed_demos
-from benchmarks.kept import Results, options
+from benchmarks.kept import ROOT, Results, options
 from benchmarks.suite import QUIET
-from mlirl.demos import Demonstrations
+from mlirl.demos import Demonstrations, record
 
 FLAWS = {"orbit_erring": mixed_demos.erring, "orbit_slow": mixed_demos.slow}
 VARIANTS = ("ranked", "unranked", "reversed")
@@ -64,9 +66,31 @@ def measure(task: str, variant: str, seed: int, steps: int | None, more: Any, ho
     }
 
 
+def draw(task: str, seed: int, more: Any, home: Path) -> None:
+    """The guide's picture, from a ranked and an unranked run on Orbit at the default steps."""
+    env, demos, _ = episodes_of(task, more, home)
+    ranked, unranked = (home / f"{task}-{variant}-{seed}-None" for variant in VARIANTS[:2])
+    order = sorted(demos.episodes, key=lambda episode: episode.total_reward or 0.0)
+    agents = [record(mlirl.load_policy(run / "frozen"), gym.make(env), 5, 0) for run in (unranked, ranked)]
+    panels = {
+        "The worst five episodes": order[:5],
+        "The best five": order[-5:],
+        "New agent, without the ranking": agents[0].episodes,
+        "New agent, with it": agents[1].episodes,
+    }
+    figure = Figure((12, 3.3), layout="constrained")
+    for axes, (title, episodes) in zip(figure.subplots(1, 4, sharey=True), panels.items(), strict=True):
+        for episode in episodes:
+            axes.plot(*episode.observations[:, :2].T, linewidth=1)
+        axes.add_patch(Circle((0, 0), 1, fill=False, linestyle="--", zorder=3))
+        axes.set(title=title, xlim=(-2.5, 2.5), ylim=(-2.5, 2.5), aspect="equal")
+    figure.savefig(ROOT / "docs" / "images" / "rankings.png", dpi=90)
+
+
 def main() -> None:
     parser, results = options(__doc__, [*FLAWS, "half_cheetah"]), Results("rankings")
     parser.add_argument("--variants", choices=VARIANTS, nargs="+", default=VARIANTS)
+    parser.add_argument("--picture", action="store_true", help="then draw the first task and seed")
     given = parser.parse_args()
     for seed in given.seeds:
         for task in (task for task in given.tasks if given.more_tasks or task not in FLAWS):
@@ -76,6 +100,8 @@ def main() -> None:
                         key, measure(task, variant, seed, given.steps, given.more_tasks, results.runs)
                     )
     results.print()
+    if given.picture:
+        draw(given.tasks[0], given.seeds[0], given.more_tasks, results.runs)
 
 
 if __name__ == "__main__":

@@ -68,6 +68,8 @@ def _exact(config: DictConfig, folder: Path, started: float) -> None:
         )
     if not config.demos.actions:
         raise InputError(f"algo={config.algo.name} cannot do without actions. Leave out demos.actions.")
+    if config.demos.ranking is not None:
+        raise InputError("A ranking is for episodes in a Gymnasium environment. Leave out demos.ranking.")
     check_settings(typed(config))
     module = EXACT_JOBS[config.algo.name]
     if module == "estimate" and (config.env.kind == "network" or getattr(config.env, "id", None)):

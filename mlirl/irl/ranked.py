@@ -26,6 +26,8 @@ from mlirl.settings import Experiment, RewardForm, RewardSettings
 log = logging.getLogger(__name__)
 
 JUDGE_STEPS, JUDGE_PENALTY = 400, 0.001
+# A judge can tell fewer episodes or segments apart by any accident, so it would show no true direction.
+FEWEST_JUDGED = 8
 FOLLOWED_SHARE = 0.25
 # Even the best episodes have mistakes, and an agent that is held to their actions cannot outdo them.
 CLONING_TRUST = 0.015
@@ -44,7 +46,14 @@ class RankedDemonstrations:
         self, demos: Demonstrations, ranking: Ranking, spaces: Spaces, experiment: Experiment
     ) -> None:
         self.demos, self.ranking, self.settings = demos, ranking, experiment.recipe.reward
-        judge = _fit_judge(demos, ranking, spaces, experiment)
+        if len(np.unique(ranking.sides.reshape(-1, 3), axis=0)) < FEWEST_JUDGED:
+            self.best = _not_losing(ranking, len(demos))
+            self.followed = self.aims = replace(demos, episodes=[demos.episodes[at] for at in self.best])
+        else:
+            self._follow(_fit_judge(demos, ranking, spaces, experiment))
+
+    def _follow(self, judge: RewardNetwork) -> None:
+        demos = self.demos
         merits = _merits(judge, demos)
         self.best = np.argsort(-merits, kind="stable")[: int(np.ceil(FOLLOWED_SHARE * len(demos)))]
         episodes = [demos.episodes[number] for number in self.best]
@@ -72,6 +81,12 @@ class RankedDemonstrations:
         for warning in warnings:
             log.warning("%s", warning)
         return figures | {"followed": self.best.tolist()}, warnings
+
+
+def _not_losing(ranking: Ranking, count: int) -> np.ndarray:
+    """The episodes that win at least as often as they lose. Unranked ones are among them."""
+    wins, losses = (np.bincount(side, minlength=count) for side in ranking.sides[~ranking.tied, :, 0].T)
+    return np.flatnonzero(wins >= losses)
 
 
 def _fit_judge(

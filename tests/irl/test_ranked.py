@@ -73,29 +73,37 @@ def test_an_end_is_imitated_only_if_later_ends_are_not_better(monkeypatch, longe
     assert [episode.terminated for episode in found.aims.episodes] == [not longer_is_better] * 2
 
 
+def test_a_few_comparisons_only_rule_out_their_losers(monkeypatch):
+    demos = walks(np.linspace(0, 1, 12))
+    found = studied(monkeypatch, demos, [(1, 0), (2, 1), (2, 3), (4, 5, "tie")])
+    assert list(found.aims.episodes) == [each for at, each in enumerate(demos.episodes) if at not in (0, 3)]
+
+
 def test_a_ranked_run_follows_the_ranking_and_resumes_exactly(tmp_path, monkeypatch):
     monkeypatch.setattr(ranked, "JUDGE_STEPS", 5)
-    demos, scores = random_episodes("Pendulum-v1", 5), [0, 1, 1, 2, 9]
-    options = {"ranking": scores, "overrides": {"demos.episodes": 4}, "error_bars": True}
+    demos, scores = random_episodes("Pendulum-v1", 9), [0, 1, 1, 2, 3, 4, 5, 6, 9]
+    options = {"ranking": scores, "overrides": {"demos.episodes": 8}, "error_bars": True}
     whole = tiny_train("Pendulum-v1", demos, tmp_path / "whole", **options)
     broken = broken_train(monkeypatch, 2, "Pendulum-v1", demos, tmp_path / "broken", **options)
     assert (learned(whole) == learned(broken)).all()
     assert whole.reward().std(np.ones(3), [0]) == broken.reward().std(np.ones(3), [0]) > 0
-    assert (whole.result["ranking"]["pairs"], whole.result["ranking"]["ties"]) == (6, 1)
+    assert (whole.result["ranking"]["pairs"], whole.result["ranking"]["ties"]) == (28, 1)
     new = mlirl.retrain(whole, steps=5, compile=False)
-    assert len(mlirl.load_demonstrations(new.folder / "reference.npz")) == 1
+    assert len(mlirl.load_demonstrations(new.folder / "reference.npz")) == 2
 
 
-def test_the_term_brings_the_runs_reward_to_agree_with_either_order(tmp_path, monkeypatch):
-    monkeypatch.setattr(ranked, "JUDGE_STEPS", 1)
+def test_the_term_brings_the_runs_reward_to_agree_with_either_order(tmp_path):
     demos, options = (
         random_episodes("Pendulum-v1", 2),
         {"recipe.reward.lr": 0.05, "recipe.improvement_steps": 4},
     )
-    for pair in ((0, 1), (1, 0)):
-        run = tiny_train("Pendulum-v1", demos, tmp_path / str(pair), ranking=[pair], overrides=options)
-        paid = [run.reward()(each.observations[:-1], each.actions).mean() for each in demos.episodes]
-        assert np.argmax(paid) == pair[0] and run.result["ranking"]["agreement"] == 1
+    episode = demos.episodes[0]
+    # The likelihood sees this episode whole either way, so only the term can tell its halves apart.
+    for better in (0, 1):
+        pair = [(0, 20 * half, 20 * half + 20) for half in (better, 1 - better)]
+        run = tiny_train("Pendulum-v1", demos, tmp_path / str(better), ranking=[pair], overrides=options)
+        paid = run.reward()(episode.observations[:-1], episode.actions).reshape(2, 20).mean(1)
+        assert np.argmax(paid) == better and run.result["ranking"]["agreement"] == 1
 
 
 @pytest.mark.parametrize(

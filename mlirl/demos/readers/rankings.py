@@ -234,10 +234,10 @@ def _episodes(table: Table, columns: list[str], demos: Recording) -> np.ndarray:
 def _numbering(used: set[str], demos: Recording, source: str) -> tuple[list[str], Callable[[str], str]]:
     """What the episodes are called, and how a cell is spelled among those names."""
     names = [*map(_label, demos.episode_names or ())]
-    numbered = any(name.isdigit() for name in names)
-    if len(set(names)) == len(demos) and (numbered or not all(cell.lstrip("-").isdigit() for cell in used)):
+    known, counts = set(names), all(cell.lstrip("-").isdigit() for cell in used)
+    if len(known) == len(demos) and (used & known or not counts):
         # A file's name may come with its suffix.
-        return names, lambda cell: cell if cell in names else _label(cell.rpartition(".")[0])
+        return names, lambda cell: cell if cell in known else _label(cell.rpartition(".")[0])
     from_one = [str(number + 1) for number in range(len(demos))]
     if used == set(from_one):
         log.info(f"{source} names episodes 1 to {len(demos)}, so they are counted from 1.")
