@@ -45,9 +45,10 @@ class Ensemble(nn.Module):
         self.offsets = rewards.mean() - self.gains * values.mean(0)
 
     @torch.no_grad()
-    def deviation(self, inputs: Tensor, network: RewardNetwork) -> np.ndarray:
+    def deviation(self, inputs: Tensor) -> np.ndarray:
+        """Taken before any peak, whose slope would make the bars widest where there are most data."""
         aligned = self.gains * self._values(inputs) + self.offsets
-        return network.paid(aligned).numpy().std(-1, ddof=1)
+        return aligned.numpy().std(-1, ddof=1)
 
     def _values(self, inputs: Tensor) -> Tensor:
         blocks = inputs.split(BLOCK_ROWS)

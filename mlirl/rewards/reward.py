@@ -80,7 +80,7 @@ class Reward:
         given = self._flatten(observations)
         rows = np.atleast_2d(given)
         inputs = self._network.inputs(rows, self._encode(actions, len(rows)))
-        values = self._ensemble.deviation(inputs, self._network)
+        values = self._ensemble.deviation(inputs)
         return values if given.ndim == 2 else float(values[0])
 
     def reached(self) -> np.ndarray:

@@ -100,3 +100,10 @@ def test_the_plot_greys_out_what_no_data_reached(run, tmp_path, monkeypatch):
     cells = figure.subfigs[1].axes[0].collections[0]
     radii = np.linalg.norm(cells.get_coordinates()[:-1, :-1], axis=-1)[~cells.get_array().mask]
     assert len(radii) > 50 and radii.min() > 0.8 and radii.max() < 1.2  # Angles lie on a circle.
+
+
+def test_sharpening_does_not_widen_the_bars_at_the_top(run):
+    reward = run.reward()
+    paid, deviations = reward(*STEPS), reward.std(*STEPS)
+    reward._network.peak = None
+    assert (reward(*STEPS) != paid).any() and (reward.std(*STEPS) == deviations).all()
