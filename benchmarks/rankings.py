@@ -67,16 +67,16 @@ def measure(task: str, variant: str, seed: int, steps: int | None, more: Any, ho
 
 
 def draw(task: str, seed: int, more: Any, home: Path) -> None:
-    """The guide's picture, from a ranked and an unranked run on Orbit at the default steps."""
+    """The guide's picture, from a ranked run on Orbit at the default steps."""
     env, demos, _ = episodes_of(task, more, home)
-    ranked, unranked = (home / f"{task}-{variant}-{seed}-None" for variant in VARIANTS[:2])
+    run = home / f"{task}-ranked-{seed}-None"
     order = sorted(demos.episodes, key=lambda episode: episode.total_reward or 0.0)
-    agents = [record(mlirl.load_policy(run / "frozen"), gym.make(env), 5, 0) for run in (unranked, ranked)]
+    agent = record(mlirl.load_policy(run / "frozen"), gym.make(env), 5, 0)
     panels = {
         "The worst five episodes": order[:5],
         "The best five": order[-5:],
-        "New agent, without the ranking": agents[0].episodes,
-        "New agent, with it": agents[1].episodes,
+        "The best, made better": mlirl.load_demonstrations(run / "policy" / "aims.npz").episodes,
+        "A new agent on the frozen reward": agent.episodes,
     }
     figure = Figure((12, 3.3), layout="constrained")
     for axes, (title, episodes) in zip(figure.subplots(1, 4, sharey=True), panels.items(), strict=True):
