@@ -55,6 +55,12 @@ def left_unexplained(inputs: Sequence[np.ndarray], targets: Sequence[np.ndarray]
     return float(_errors(inputs, [rows.reshape(len(rows), -1) for rows in targets], bent=True).mean())
 
 
+def beyond_linear(inputs: Sequence[np.ndarray], targets: Sequence[np.ndarray]) -> list[np.ndarray]:
+    designs = [np.column_stack([rows, np.ones(len(rows))]) for rows in inputs]
+    law = np.linalg.lstsq(np.concatenate(designs), np.concatenate(targets), rcond=None)[0]
+    return [target - design @ law for design, target in zip(designs, targets, strict=True)]
+
+
 def _moments(course: Course) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each step: its place and last move, the actions ahead, and the move that follows."""
     places, count = course.places, len(course.places) - AHEAD - 1

@@ -9,13 +9,21 @@ import torch
 
 from mlirl._core.images import ImageFormat
 from mlirl.images.camera import Camera, coarse, in_blocks
-from mlirl.images.evidence import Course, guidance, has_momentum, is_steered, left_unexplained, noise_of
-from mlirl.images.objects import AREA, MEASURES, SLANT, SPREAD, STRETCH, Detector, X, Y, measure
+from mlirl.images.evidence import (
+    Course,
+    beyond_linear,
+    guidance,
+    has_momentum,
+    is_steered,
+    left_unexplained,
+    noise_of,
+)
+from mlirl.images.objects import AREA, HIDDEN_SHARE, MEASURES, SLANT, SPREAD, STRETCH, Detector, X, Y, measure
 from mlirl.images.search import CLIP, Search
 
 CLIPS = 64
 SCENE_FEATURES = 10
-LEAST_GUIDANCE = 0.1
+LEAST_WORTH = 0.1
 LEAST_REACH = 0.1  # pixels
 SPEED_NOISE = 0.2  # a speed is taken over more frames until its noise is below this share
 
@@ -45,11 +53,11 @@ def fit_camera(
 ) -> Fitted | None:
     """None if nothing in the frames changes."""
     search = Search(torch.from_numpy(_clips(films, rng)))
-    detectors = _relevant(search, films) if search.detectors else []
-    places: list[_Place] = []
+    detectors, places = search.detectors, list[_Place]()
     measures = [np.empty((len(film.frames), 0)) for film in films]
     if detectors:
-        detectors = _with_hiders(detectors, np.concatenate(_measured(films, detectors)))
+        detectors = _relevant(search, _with_hiders(detectors, films), films)
+        detectors = _with_hiders(detectors, films)  # Some that hid others may be gone.
         measures = [rows.reshape(len(rows), -1) for rows in _measured(films, detectors)]
         places = _object_places(measures, detectors)
     scene = _scene(films) if not places or search.share_unexplained > 0.5 else None
@@ -99,9 +107,9 @@ def _courses(films: Sequence[Film], tracks: Sequence[np.ndarray], random: bool |
     return [Course(track, film.actions) for film, track in pairs if random in (None, film.is_random)]
 
 
-def _relevant(search: Search, films: Sequence[Film]) -> list[Detector]:
+def _relevant(search: Search, detectors: list[Detector], films: Sequence[Film]) -> list[Detector]:
     """What may be scenery or a phantom stays only if the actions move it, or if the demonstrator heeds it."""
-    detectors, measures = search.detectors, _measured(films, search.detectors)
+    measures = _measured(films, detectors)
     tried = [(film, rows) for film, rows in zip(films, measures, strict=True) if film.is_random]
     if len(detectors) == 1 or not tried:
         return detectors
@@ -112,22 +120,30 @@ def _relevant(search: Search, films: Sequence[Film]) -> list[Detector]:
     def echoes(index: int) -> bool:
         """A mark of the last action, such as an arrow, would teach the policy to copy itself."""
         actions = [film.actions for film, _ in tried if film.actions is not None]
-        return left_unexplained(actions, [rows[1:, index, AREA] for _, rows in tried]) < 0.3
+        return any(
+            left_unexplained(actions, [rows[1:, index, kind] for _, rows in tried]) < 0.5
+            for kind in (X, Y, AREA)
+        )
 
     areas = np.concatenate([rows[:, :, AREA] for _, rows in tried])
     steady = (np.abs(areas / [each.area for each in detectors] - 1) < 0.35).mean(0) > 0.75
-    steered = np.array([is_steered(of([index], random=True)) for index in range(len(detectors))])
+    real = np.array([not echoes(index) for index in range(len(detectors))])
+    steered = real & [is_steered(of([index], random=True)) for index in range(len(detectors))]
     kept = steady & search.distinct
     if not (kept & steered).any():
-        kept[(2 * steered + steady).argmax()] = True
+        kept[(2 * steered + search.moving).argmax()] = True
 
-    def guidance_of(index: int) -> float:
+    def worth(index: int) -> float:
         known, own = ([each.places for each in of(objects, random=True)] for objects in (kept, [index]))
-        is_new = left_unexplained(known, own) > 0.3
-        return guidance(of([index], random=False), of(kept, random=False)) if is_new else 0.0
+        news = beyond_linear(known, own)
+        if left_unexplained(known, news) < 0.3:
+            return 0.0
+        if steady[index] and is_steered(_courses([film for film, _ in tried], news)):
+            return 1.0
+        return guidance(of([index], random=False), of(kept, random=False))
 
-    doubtful = [int(index) for index in np.flatnonzero(~kept) if steady[index] or not echoes(int(index))]
-    while gains := {index: gain for index in doubtful if (gain := guidance_of(index)) > LEAST_GUIDANCE}:
+    doubtful = np.flatnonzero(real & ~kept).tolist()
+    while gains := {index: gain for index in doubtful if (gain := worth(index)) > LEAST_WORTH}:
         kept[max(gains, key=gains.__getitem__)] = True
         doubtful = [index for index in gains if not kept[index]]
     # A detector that ignores those before it needs them, whether they matter or not.
@@ -135,18 +151,21 @@ def _relevant(search: Search, films: Sequence[Film]) -> list[Detector]:
     return [each._replace(silent=not kept[i]) for i, each in enumerate(detectors) if kept[i] or i < needed]
 
 
-def _with_hiders(detectors: list[Detector], measures: np.ndarray) -> list[Detector]:
-    """An object that dwindles beside another is behind it, as a goal that has been reached."""
-    result = []
+def _with_hiders(detectors: list[Detector], films: Sequence[Film]) -> list[Detector]:
+    """An object that dwindles beside another is behind it, as a goal that has been reached.
+
+    Otherwise it is taken to be where it usually dwindles, such as at the edge by which it leaves.
+    """
+    detectors = [detector._replace(behind=-1) for detector in detectors]
+    measures = np.concatenate(_measured(films, detectors))
+    result, radii = [], np.sqrt(2 * np.median(measures[:, :, SPREAD], 0).clip(0))
     for index, detector in enumerate(detectors):
         share = measures[:, index, AREA] / detector.area
-        fading = measures[(share > 0.05) & (share < 0.7)]
-        if len(detectors) > 1 and len(fading) > 2:
-            apart = np.median(np.linalg.norm(fading[:, :, :AREA] - fading[:, [index], :AREA], axis=-1), 0)
-            apart[index] = np.inf
-            radii = np.sqrt(2 * np.median(measures[:, :, SPREAD], 0).clip(0))
-            if apart.min() < radii[index] + radii[apart.argmin()] + 1:
-                detector = detector._replace(behind=int(apart.argmin()))
+        dwindles = (share > HIDDEN_SHARE) & (np.minimum(share, np.roll(share, -1)) < 0.7)
+        if len(fading := measures[dwindles, :, :AREA]) > 2:
+            gaps = np.median(np.linalg.norm(fading - fading[:, [index]], axis=-1), 0) - radii - radii[index]
+            gaps[index], gone = np.inf, tuple(np.median(fading[:, index], 0).tolist())
+            detector = detector._replace(behind=int(gaps.argmin()) if gaps.min() < 1 else -1, gone=gone)
         result.append(detector)
     return result
 

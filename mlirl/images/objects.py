@@ -32,6 +32,7 @@ class Detector(NamedTuple):
     peak: float = 1.0  # the usual height of its heat
     area: float = 1.0  # the usual sum of it
     behind: int = -1  # the object whose place it has while it is hidden
+    gone: tuple[float, float] = (0.0, 0.0)  # its place while it is not seen, and behind none
     silent: bool = False  # it gives no feature, and is there for those that ignore it
 
 
@@ -89,10 +90,10 @@ def measure(frames: Array, detectors: Sequence[Detector]) -> Array:
             free = free * uncovered(heat, detector.peak)
         found.append(moments(heat))
     for index, detector in enumerate(detectors):
-        if detector.behind >= 0:
-            own, other = found[index], found[detector.behind][:, :AREA]
-            seen = (own[:, AREA, None] / (HIDDEN_SHARE * detector.area)).clip(max=1)
-            found[index] = xp.concatenate([other + seen * (own[:, :AREA] - other), own[:, AREA:]], 1)
+        own, gone = found[index], xp.asarray(np.float32(detector.gone))
+        other = gone if detector.behind < 0 else found[detector.behind][:, :AREA]
+        seen = (own[:, AREA, None] / (HIDDEN_SHARE * detector.area)).clip(max=1)
+        found[index] = xp.concatenate([other + seen * (own[:, :AREA] - other), own[:, AREA:]], 1)
     return xp.stack(found, 1)
 
 

@@ -36,8 +36,8 @@ SAME_COLOUR = 0.12
 FAINTEST = 0.04  # of the range of a channel
 COLOUR_RADII = (0.15, 0.4)
 CUTS = (0.1, 0.4, 0.7)  # shares of a response's peak below which it is ignored
-LEAST_NEWS = 0.15  # pixels
-LEAST_OWN_SHARE = 0.75  # of an object's heat, on pixels that no other has claimed
+LEAST_NEWS = 0.08  # pixels
+LEAST_OWN_SHARE = 0.6  # of an object's heat, on pixels that no other has claimed
 LEAST_FILL, LEAST_PRESENCE, LARGEST_SHARE = 0.08, 0.3, 0.1
 LEAST_CONTRAST = 3.5  # over the background's own changes; the peaks of a moving texture reach about 3
 INTRICACY = 0.2  # of two detectors that do about equally well, the plainer fails in fewer ways
@@ -64,12 +64,12 @@ class Search:
         # Where no object has been found: with the rim that detectors leave out, and with a narrow one.
         self._free = self._unclaimed = torch.ones_like(self._change)
         self._found: list[_Trial] = []
-        self._strengths: list[float] = []
+        self._heats: list[Tensor] = []
         plain = list(self._trials(apart=False))
         while len(self._found) < MOST_OBJECTS:
             if self._take_best(plain):
                 continue
-            if not self._found or self._leftover(1) < FAINTEST:
+            if not self._found or (self._change * self._free).amax((1, 2)).quantile(0.7) < FAINTEST:
                 break
             if not self._take_best(list(self._trials(apart=True))):
                 break
@@ -80,16 +80,25 @@ class Search:
 
     @property
     def distinct(self) -> list[bool]:
-        """Whether each object stands out from whatever else changes. If not, it may be a bit of scenery."""
-        return [strength > 2.5 * self._leftover(0.98) for strength in self._strengths]
+        """Whether each object is an island of change. If not, it may be a bit of scenery."""
+        result = []
+        for trial, heat in zip(self._found, self._heats, strict=True):
+            strength = (heat * self._change).sum() / heat.sum()
+            around = (1 - uncovered(heat, trial.detector.peak, 2 * WIDE)) * self._free
+            clutter = ((around * self._change.square()).sum() / (around.sum() + TINY)).sqrt()
+            # Otherwise most of it belongs to the usual frame.
+            is_whole = strength > 0.4 * (self._change * (heat > 0)).amax((1, 2)).quantile(0.8)
+            result.append(bool(is_whole and strength > LEAST_CONTRAST * clutter))
+        return result
+
+    @property
+    def moving(self) -> list[bool]:
+        return [not trial.is_still for trial in self._found]
 
     @property
     def share_unexplained(self) -> float:
         """Of all that changes in the frames, how much lies away from the objects."""
         return float((self._change * self._free).square().sum() / (self._change.square().sum() + TINY))
-
-    def _leftover(self, quantile: float) -> float:
-        return float((self._change * self._free)[::CLIP].flatten(1).quantile(quantile, dim=1).quantile(0.7))
 
     def _take_best(self, trials: list[_Trial]) -> bool:
         """Drops the trials that turn out to show nothing new."""
@@ -104,7 +113,7 @@ class Search:
             if ((heat * self._unclaimed).sum((1, 2)) / sums)[sums > TINY].quantile(0.6) < LEAST_OWN_SHARE:
                 continue
             self._found.append(trial)
-            self._strengths.append(float((heat * self._change).sum() / sums.sum()))
+            self._heats.append(heat)
             self._free = self._free * uncovered(heat, trial.detector.peak)
             self._unclaimed = self._unclaimed * uncovered(heat, trial.detector.peak, NEAR / 2)
             return True
@@ -145,10 +154,11 @@ def _kinds(frames: Tensor) -> Iterator[Kind]:
         for radius in COLOUR_RADII:
             parts = 2 * colour, -torch.ones(1), radius**2 - colour.square().sum(0, keepdim=True)
             yield (torch.cat(parts) / radius**2).numpy(), False
-        away = torch.linalg.solve(spread, colour - everything.median(1).values)
-        away = away / (away.norm() + TINY)
-        if max(float(away @ other) for other in directions) < 0.97:
-            directions.append(away)
+        offset = colour - everything.median(1).values
+        # The second is its hue alone, which grey things and shadows do not have.
+        for away in (torch.linalg.solve(spread, offset), offset - offset.mean()):
+            if away.norm() > FAINTEST and max(away @ other for other in directions) < 0.97 * away.norm():
+                directions.append(away / away.norm())
     for direction, local in itertools.product(directions, (False, True)):
         yield torch.cat([direction, torch.zeros(2)]).numpy(), local
 
