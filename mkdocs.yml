@@ -18,6 +18,7 @@ nav:
       - using-rewards.md
       - error-bars.md
       - own-code.md
+      - images.md
       - offline.md
       - tracks.md
       - baselines.md

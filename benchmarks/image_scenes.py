@@ -56,7 +56,7 @@ class Painted(gym.ObservationWrapper):
         self.strokes, self.background, self.grey = strokes, background, grey
         self.observation_space = gym.spaces.Box(0, 255, (SIZE, SIZE, *(3,) * (not grey)), np.uint8)
         rough = gaussian_filter(np.random.default_rng(0).normal(size=(SIZE, SIZE, 3)), (2, 2, 0), mode="wrap")
-        self._texture = np.float32(0.75 + 0.08 * rough / rough.std())
+        self._texture: np.ndarray = (0.75 + 0.08 * rough / rough.std()).astype(np.float32)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict]:
         self._rng = np.random.default_rng(seed)
@@ -71,8 +71,8 @@ class Painted(gym.ObservationWrapper):
         elif self.background == "tinted":
             frame = frame * self._tint
         for stroke in self.strokes(observation):
-            frame = frame + stroke.cover() * (np.float32(stroke.colour) - frame)
+            frame = frame + stroke.cover() * (np.array(stroke.colour, np.float32) - frame)
         if self.background == "noise":
             frame = frame + self._rng.normal(0, 0.08, frame.shape)
-        frame = frame @ np.float32([0.3, 0.59, 0.11]) if self.grey else frame
+        frame = frame @ np.array([0.3, 0.59, 0.11]) if self.grey else frame
         return np.rint(255 * frame.clip(0, 1)).astype(np.uint8)

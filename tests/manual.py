@@ -52,6 +52,7 @@ def shrunk(experiment):
     return replace(
         experiment,
         steps=60,
+        images=replace(experiment.images, steps=50),
         env_kwargs=kwargs if "Cheetah" in str(experiment.env_id) else experiment.env_kwargs,
         recipe=tiny(experiment.recipe),
         compute=replace(experiment.compute, compile=False),

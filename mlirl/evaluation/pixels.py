@@ -75,8 +75,8 @@ def dependence(
         differs = np.abs(stack - background).max((0, 1)) > 0.02
         tried = [patch for patch in patches if differs[patch].any()]
         painted = np.repeat(stack[None], 1 + len(tried), 0)
-        for images, patch in zip(painted[1:], tried, strict=True):
-            images[..., *patch] = background[..., *patch]
+        for images, (down, across) in zip(painted[1:], tried, strict=True):
+            images[..., down, across] = background[..., down, across]
         features = np.tile(encoder(observation, "reward"), (len(painted), 1))
         features[:, columns] = camera(Frames(painted, 0, 1))
         values = reward(features, np.repeat(action[None], len(painted), 0))

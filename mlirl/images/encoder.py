@@ -117,7 +117,7 @@ class Encoder:
 
     def describe(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """An entry for a file's header, and arrays whose names begin with "encoder."."""
-        cameras, arrays = [], {}
+        cameras, arrays = [], dict[str, np.ndarray]()
         for index, (keys, camera) in enumerate(self.cameras.items()):
             about, own = camera.describe()
             cameras.append(about | {"keys": list(keys)})

@@ -66,7 +66,7 @@ def _moments(course: Course) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     places, count = course.places, len(course.places) - AHEAD - 1
     now, pushes = places[1 : count + 1], np.empty((count, 0))
     if course.actions is not None:
-        pushes = sum((AHEAD - lag) * course.actions[1 + lag : count + 1 + lag] for lag in range(AHEAD))
+        pushes = np.sum([(AHEAD - lag) * course.actions[1 + lag :][:count] for lag in range(AHEAD)], 0)
         # What a push does may depend on the place, as it does for anything that turns.
         pushes = np.hstack([pushes, (pushes[:, :, None] * now[:, None]).reshape(count, -1)])
     return np.hstack([now, now - places[:count]]), pushes, places[AHEAD + 1 :] - now
@@ -90,7 +90,8 @@ def _gain(rows: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]], bent: bool)
 def _errors(inputs: Sequence[np.ndarray], targets: Sequence[np.ndarray], bent: bool) -> np.ndarray:
     """One for each episode, as a share of the targets' variance."""
     folds = np.concatenate([np.full(len(rows), index % FOLDS) for index, rows in enumerate(inputs)])
-    design, wanted = _standardized(np.concatenate(inputs)), _standardized(np.concatenate(targets))
+    # The targets share one scale, or an axis along which nothing moves would count by its noise.
+    design, wanted = _standardized(np.concatenate(inputs), 0), _standardized(np.concatenate(targets), None)
     if bent:
         rng = np.random.default_rng(0)
         slopes = rng.normal(size=(design.shape[1], BUMPS)) * 1.5 / np.sqrt(design.shape[1])
@@ -108,5 +109,6 @@ def _errors(inputs: Sequence[np.ndarray], targets: Sequence[np.ndarray], bent: b
     return np.array([part.mean() for part in np.split(squares, np.cumsum([*map(len, inputs)])[:-1])])
 
 
-def _standardized(values: np.ndarray) -> np.ndarray:
-    return ((values - values.mean(0)) / (values.std(0) + 1e-6)).clip(-5, 5)
+def _standardized(values: np.ndarray, axis: int | None) -> np.ndarray:
+    centred = values - values.mean(0)
+    return (centred / (centred.std(axis) + 1e-6)).clip(-5, 5)

@@ -163,9 +163,10 @@ def _with_hiders(detectors: list[Detector], films: Sequence[Film]) -> list[Detec
         share = measures[:, index, AREA] / detector.area
         dwindles = (share > HIDDEN_SHARE) & (np.minimum(share, np.roll(share, -1)) < 0.7)
         if len(fading := measures[dwindles, :, :AREA]) > 2:
-            gaps = np.median(np.linalg.norm(fading - fading[:, [index]], axis=-1), 0) - radii - radii[index]
-            gaps[index], gone = np.inf, tuple(np.median(fading[:, index], 0).tolist())
-            detector = detector._replace(behind=int(gaps.argmin()) if gaps.min() < 1 else -1, gone=gone)
+            apart = np.median(np.linalg.norm(fading - fading[:, [index]], axis=-1), 0)
+            apart[index], gone = np.inf, tuple(np.median(fading[:, index], 0).tolist())
+            touches = apart.min() < radii[index] + radii[apart.argmin()] + 1
+            detector = detector._replace(behind=int(apart.argmin()) if touches else -1, gone=gone)
         result.append(detector)
     return result
 

@@ -90,7 +90,7 @@ def measure(frames: Array, detectors: Sequence[Detector]) -> Array:
             free = free * uncovered(heat, detector.peak)
         found.append(moments(heat))
     for index, detector in enumerate(detectors):
-        own, gone = found[index], xp.asarray(np.float32(detector.gone))
+        own, gone = found[index], xp.asarray(np.array(detector.gone, np.float32))
         other = gone if detector.behind < 0 else found[detector.behind][:, :AREA]
         seen = (own[:, AREA, None] / (HIDDEN_SHARE * detector.area)).clip(max=1)
         found[index] = xp.concatenate([other + seen * (own[:, :AREA] - other), own[:, AREA:]], 1)

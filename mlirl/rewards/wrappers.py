@@ -17,7 +17,7 @@ class LearnedReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
     """Pay a learned reward, and keep the environment's own in `info["true_reward"]`.
 
     `reward_or_path` is a `Reward`, a reward file or a run folder. The reward needs observations as the
-    environment gives them, so wrappers that normalise or stack them go outside this one. With `caution`,
+    environment gives them, so wrappers that it was not learned under go outside this one. With `caution`,
     a reward that has error bars pays that many deviations less.
     """
 

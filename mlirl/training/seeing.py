@@ -66,7 +66,8 @@ def see(
     else:
         formats = probe.formats if probe else _recorded_formats(given[0], space)
     # Padding and resets are plain to see in the frames, and would only be guessed at in features.
-    settled = [recording and settle_ends(recording, env and time_limit(env)) for recording in recordings]
+    limit = None if env is None else time_limit(env)
+    settled = [recording and settle_ends(recording, limit) for recording in recordings]
     shown = {
         recording: {keys: footage_of(recording, space, keys, form, name) for keys, form in formats.items()}
         for recording in settled
@@ -76,9 +77,10 @@ def see(
     if probe and source is None:
         log.info("Fitting an encoder to the images, with %d random steps.", experiment.images.steps)
         probe.go_on(experiment.images.steps)
-    for recording, footage in shown.items() if probe else ():
-        for keys in footage.keys() & probe.frames.keys() if probe else ():
-            footage[keys] = in_colours_of(footage[keys], probe.frames[keys], recording.source)
+    drawn = probe.frames if probe else {}
+    for recording, footage in shown.items():
+        for keys in footage.keys() & drawn.keys():
+            footage[keys] = in_colours_of(footage[keys], drawn[keys], recording.source)
     warnings: list[str] = []
     if earlier:
         encoder = earlier
