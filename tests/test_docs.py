@@ -26,7 +26,7 @@ from tests.runs.toys import random_demos
 
 DOCS = ROOT / "docs"
 PAGE_NAMED = {page.name: page for page in PAGES}
-TRAINING = ["README.md", "baselines.md", "offline.md"]
+TRAINING = ["README.md", "baselines.md", "offline.md", "images.md"]
 # These have a test of their own. A block marked `py`, not `python`, needs the reader's own data.
 FOLLOWED = [*TRAINING, "tutorial.md", "own-environment.md", "own-code.md", "using-rewards.md"]
 OTHER_SNIPPETS = [

@@ -139,6 +139,11 @@ class ImageFormat:
             return own
         elif own in USUAL_RANGES and least >= 0 and 4 < most <= 255:
             return 0.0, 255.0
+        elif kind == "f" and np.isfinite([least, most]).all():
+            # The environment's own frames must pass, also when their noise has a rare large value.
+            bulk = np.quantile(images[0].ravel()[:100_000], [0.02, 0.98])
+            if own not in USUAL_RANGES or (_within(*bulk, *own) and most <= 4):
+                return own
         raise OtherImages(f" with values from {least:.3g} to {most:.3g}")
 
     def __str__(self) -> str:

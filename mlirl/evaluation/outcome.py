@@ -6,7 +6,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from mlirl.demos import Demonstrations, load_demonstrations
+from mlirl._core.images import has_images
+from mlirl.demos import Demonstrations, fit_to_env, load_demonstrations
 from mlirl.demos.shipped import true_reward_return
 from mlirl.demos.tracks import Tracks
 from mlirl.evaluation.names import observation_names
@@ -34,6 +35,8 @@ def assess(run: Run, env: gym.Env, folder: Path, seed: int = 0) -> dict[str, Any
     if ground is not None:
         ground.roaming = 0.0  # Only learning begins away from the tracks' starts.
     score = score_policy(policy, env, experiment.watch.episodes, run.facts.get("expert_return"), seed)
+    if has_images(env.observation_space):  # An older run has read them as vectors.
+        score = score._replace(agent=fit_to_env(score.agent, env), random=fit_to_env(score.random, env))
     result = score.result
     shown = load_demonstrations(file) if (file := run.folder / REFERENCE_FILE).is_file() else None
     if ground is not None:

@@ -31,6 +31,7 @@ def test_frames_are_told_from_colours_in_any_layout(layout, frames, channels, ne
         (255, np.float64([0, 200]), (0, 255)),
         (1, np.uint8([0, 200]), (0, 255)),
         (1, np.float32([-0.1, 1.1]), (0, 1)),
+        (1, np.float32([-0.7, *[0] * 99]), (0, 1)),
         (255, np.float32([-1, 1]), None),
         (255, np.uint16([0, 60_000]), None),
         (1, np.float32([-2.1, 2.6]), None),
