@@ -75,13 +75,13 @@ def draw(task: str, seed: int, more: Any, home: Path) -> None:
     panels = {
         "The worst five episodes": order[:5],
         "The best five": order[-5:],
-        "The best, made better": mlirl.load_demonstrations(run / "policy" / "aims.npz").episodes,
-        "A new agent on the frozen reward": agent.episodes,
+        "Their states, made better": mlirl.load_demonstrations(run / "policy" / "aims.npz").episodes,
+        "A new agent": agent.episodes,
     }
     figure = Figure((12, 3.3), layout="constrained")
     for axes, (title, episodes) in zip(figure.subplots(1, 4, sharey=True), panels.items(), strict=True):
         for episode in episodes:
-            axes.plot(*episode.observations[:, :2].T, linewidth=1)
+            axes.plot(*episode.observations[:, :2].T, ".", markersize=3)
         axes.add_patch(Circle((0, 0), 1, fill=False, linestyle="--", zorder=3))
         axes.set(title=title, xlim=(-2.5, 2.5), ylim=(-2.5, 2.5), aspect="equal")
     figure.savefig(ROOT / "docs" / "images" / "rankings.png", dpi=90)
