@@ -17,7 +17,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 import mlirl
-from benchmarks.suite_tasks import RUNS, VARIANTS, Task, tasks
+from benchmarks.suite_tasks import RUNS, VARIANTS, WIDTH, Task, tasks
 from mlirl._io.files import write_json
 from mlirl.runs import Run
 
@@ -36,6 +36,8 @@ def finished(folder: Path, task: Task, start: Any) -> Run:
 def measure(name: str, task: Task, variant: str, seed: int, columns: list[str]) -> None:
     home, changes = RUNS / variant / name / str(seed), QUIET | VARIANTS[variant]
     recipe, steps = changes.pop("recipe", task.recipe), changes.pop("steps", task.steps)
+    new_steps = changes.pop("new_steps", task.new_steps)
+    learner = {key: value for key, value in changes.items() if key == WIDTH}
 
     def learn(folder: Path) -> Run:
         options: dict[str, Any] = {"reward": "state_only", "recipe": recipe, "steps": steps, "seed": seed}
@@ -44,13 +46,12 @@ def measure(name: str, task: Task, variant: str, seed: int, columns: list[str]) 
     def retrain(folder: Path) -> Run:
         env, kwargs = task.moved if folder.name == "moved" and task.moved else (None, None)
         env = env or task.factory
-        return mlirl.retrain(source, env, env_kwargs=kwargs, steps=task.new_steps, seed=seed, folder=folder)
+        options: dict[str, Any] = {"env_kwargs": kwargs, "steps": new_steps, "seed": seed}
+        return mlirl.retrain(source, env, folder=folder, overrides=learner, **options)
 
     def on_true_reward(folder: Path) -> Run:
-        last = QUIET | {"algo.candidates": 1, "algo.episodes": 1}
-        return mlirl.train(
-            task.env, algo="expert", steps=task.new_steps, seed=seed, folder=folder, overrides=last
-        )
+        last = QUIET | learner | {"algo.candidates": 1, "algo.episodes": 1}
+        return mlirl.train(task.env, algo="expert", steps=new_steps, seed=seed, folder=folder, overrides=last)
 
     for column in columns:
         if column == "true":

@@ -22,21 +22,27 @@ TURNED = {"turn": 1.57, "push": 3}
 # The Ant's joint angles, and the rates of all its angles.
 DEGREES = np.where(np.isin(np.arange(27), np.r_[5:13, 16:27]), np.degrees(1), 1)
 
+WIDTH = "recipe.policy.width"
+SMALL: dict[str, Any] = {"steps": 30_000, "new_steps": 50_000, WIDTH: 64}
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
     "short": {"steps": 20_000},
     "likelihood": {"recipe": "likelihood"},
     "reusable": {"recipe": "reusable"},  # what `env=gym` gives a task whose preset has another recipe
-    "fast": {"recipe": "fast", "steps": 20_000},
-    # Each leaves one aid out of the short run.
+    "small": SMALL,
+    # Poor rewards, on which the verdict is judged along with the good ones.
+    "hasty": SMALL | {"steps": 3000, "new_steps": 25_000},
+    "prior": SMALL | {"recipe": "fast", "steps": 10_000, "new_steps": 25_000},
+    # Each leaves one aid out of the small run.
     **{
-        f"no_{key.rpartition('.')[2]}": {"steps": 20_000, f"recipe.{key}": off}
+        f"no_{key.rpartition('.')[2]}": SMALL | {f"recipe.{key}": off}
         for key, off in {
             "reward.order": 0.0,
             "reward.splices": 0.0,
             "reward.same_circumstances": False,
             "reward.saturation": 0.0,
             "reward.fade": 0.0,
+            "reward.few_inputs": 1,
             "reward.sharpness": 0.0,
             "reward.endings": False,
             "policy.lapses": 0.0,

@@ -16,7 +16,7 @@ from mlirl.rewards import Reward
 ROWS = 1500
 LEAST_VARIANCE, NEGLIGIBLE_DISTANCE = 0.02, 0.3
 # An agent is trusted if it has closed these shares of the way from a random agent to the demonstrations.
-LEAST_PAY, LEAST_LIKENESS = 0.7, 0.7
+LEAST_PAY, LEAST_LIKENESS = 0.65, 0.55
 
 _NO_PREFERENCE = (
     "The reward pays a random agent as much as the demonstrations. Learn it for more steps, or from more "
