@@ -5,11 +5,11 @@ import numpy as np
 
 from mlirl._core.spaces import Spaces, time_limit
 from mlirl.demos import Demonstrations
+from mlirl.training.plausibility import RESET_SEED
 
 STEPS_AN_INPUT = 10
 SHORTEST_SHARE = 0.1  # of the time limit, for episodes that were cut off
 FEWEST_CIRCUMSTANCES = 5
-RESET_SEED = 30_000
 
 
 def too_little(demos: Demonstrations, env: gym.Env) -> str | None:

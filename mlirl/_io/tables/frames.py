@@ -3,16 +3,12 @@
 Importing this module imports pandas, so the package's `__init__` leaves it out.
 """
 
-import bz2
-import gzip
-import lzma
 import re
-import tempfile
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,16 +19,12 @@ from mlirl._io.files import PathLike
 from mlirl._io.tables.numbers import parse_number
 from mlirl._io.tables.parsing import read_table
 from mlirl._io.tables.table import Table, is_blank, join_cells, plain_name
+from mlirl._io.unpacking import decompressed, extracted
 
 Source: TypeAlias = PathLike | pd.DataFrame | Mapping[str, Any]
 Required = Sequence[str] | Callable[[list[str]], bool]
 
 ADVICE = "Rename the columns."
-_UNPACKERS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
 _SIGNATURES = {
     b"PAR1": "parquet",
     b"ARROW1": "feather",
@@ -175,24 +167,12 @@ def _given(data: Any) -> pd.DataFrame:
 
 @contextmanager
 def _unpacked(path: Path) -> Iterator[Path]:
-    head = _head(path)
-    unpack = next((opener for mark, opener in _UNPACKERS.items() if head.startswith(mark)), None)
-    if unpack is None and _kind(path) != "zip":
-        yield path
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, path.name)
-        with (unpack or _only_member)(path) as packed, file.open("wb") as stream:
-            while block := packed.read(2**24):
-                stream.write(block)
-                check_unpacked_size(stream.tell(), path)
-        yield file
-
-
-@contextmanager
-def _only_member(path: Path) -> Iterator[IO[bytes]]:
-    with zipfile.ZipFile(path) as archive, archive.open(_members(archive)[0]) as stream:
-        yield stream
+    if _kind(path) == "zip":
+        with extracted(path) as folder:
+            yield next(file for file in folder.rglob("*") if file.is_file())
+    else:
+        with decompressed(path) as file:
+            yield file
 
 
 def _members(archive: zipfile.ZipFile) -> list[str]:
