@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import catch, chase, classic, courier, crane, dock, oven, stock
+from . import catch, chase, classic, courier, crane, dock, glider, oven, stock
 
 
 class Task(NamedTuple):
@@ -26,6 +26,7 @@ TASKS = {
     "oven": Task("mlirl.envs:Oven-v0", oven.expert),
     "catch": Task("mlirl.envs:Catch-v0", catch.expert),
     "crane": Task("mlirl.envs:Crane-v0", crane.expert, held_out=True),
-    "courier": Task("mlirl.envs:Courier-v0", courier.expert, held_out=True),
+    "courier": Task("mlirl.envs:Courier-v0", courier.expert),
     "stock": Task("mlirl.envs:Stock-v0", stock.expert, held_out=True),
+    "glider": Task("mlirl.envs:Glider-v0", glider.expert, held_out=True),
 }

@@ -16,7 +16,7 @@ from mlirl.rewards import Reward
 ROWS = 1500
 LEAST_VARIANCE, NEGLIGIBLE_DISTANCE = 0.02, 0.3
 # An agent is trusted if it has closed these shares of the way from a random agent to the demonstrations.
-LEAST_PAY, LEAST_LIKENESS = 0.65, 0.55
+LEAST_PAY, LEAST_LIKENESS = 0.65, 0.5
 
 _NO_PREFERENCE = (
     "The reward pays a random agent as much as the demonstrations. Learn it for more steps, or from more "
@@ -88,6 +88,11 @@ def _spread(group: Demonstrations, horizon: int) -> _Steps:
     return _Steps(*map(np.array, zip(*rows, strict=True)))
 
 
+def _moving(steps: _Steps) -> np.ndarray:
+    """Repeats of a last state would make the least difference between two ends seem vast."""
+    return ~steps.ended if (~steps.ended).sum() > steps.observations.shape[1] else np.ones_like(steps.ended)
+
+
 def _likeness(*sides: _Steps) -> float:
     """1 less the agent's distance from the demonstrations, as a share of a random agent's.
 
@@ -97,7 +102,7 @@ def _likeness(*sides: _Steps) -> float:
     shown, agent, random = range(3)
     mean, scale = mean_and_scale(np.concatenate([sides[shown].observations, sides[random].observations]))
     points = [np.column_stack([(side.observations - mean) / scale, 2 * side.ended]) for side in sides]
-    variances, axes = np.linalg.eigh(np.cov(points[shown].T))
+    variances, axes = np.linalg.eigh(np.cov(points[shown][_moving(sides[shown])].T))
     points = [part @ axes / np.sqrt(variances + LEAST_VARIANCE) for part in points]
 
     def apart(first: int, second: int) -> float:

@@ -38,6 +38,7 @@ def aids(network: RewardNetwork, recipe: Recipe, rng: np.random.Generator) -> li
     if settings.gradient_penalty:
         # Few inputs offer few chance differences between the samples, so their reward may be steeper.
         share = min(1, max(LEAST_PENALTY_SHARE, (len(network.gates) / settings.few_inputs) ** 2))
-        weight = share * settings.gradient_penalty
+        # Not if the expert hurries to an end: cliffs beside its path keep a new agent from finding that end.
+        weight = settings.gradient_penalty * (share if network.ending is None else 1)
         terms.append(GradientPenalty(network, weight, settings.sparse, rng))
     return terms

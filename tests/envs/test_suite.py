@@ -8,7 +8,7 @@ from mlirl.demos import record
 # Gymnasium's thresholds for its own two. Catch has ten balls, and Dock pays 10 for a safe arrival alone.
 SOLVED = {"acrobot": -100, "cart_pole": 475, "catch": 10, "dock": 10, "chase": 75, "oven": 85}
 # Courier pays 15 for a delivery, and Stock's demand is 7 a week, of which some 90% can be earned.
-SOLVED |= {"crane": 90, "courier": 12, "stock": 600}
+SOLVED |= {"crane": 90, "courier": 12, "stock": 600, "glider": 1}
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -36,6 +36,15 @@ def test_the_verdict_follows_pay_and_behaviour(agent, verdict, pay):
     assert check["pay_share"] == pytest.approx(pay, abs=0.03)
 
 
+def test_an_agent_that_ends_a_hair_from_the_experts_end_is_like_it():
+    def trips(end):
+        path = np.linspace([-3, -3], end, 11)
+        return Demonstrations((Episode(path, terminated=True),) * 8)
+
+    random = around([-3, -3], 1, length=300)
+    assert check_reward(FirstInput(), 0.99, trips([0, 0]), trips([0.15, 0.15]), random)["likeness"] > 0.85
+
+
 def test_a_reward_that_prefers_a_random_agent_is_not_trusted():
     check = check_reward(FirstInput(), 0.99, around([-1, 1], 0), around([-1, 1], 2), around([0, 0], 1))
     assert not check["trusted"] and "random agent as much" in check["reason"]

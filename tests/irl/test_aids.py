@@ -124,3 +124,10 @@ def test_the_push_on_rows_far_below_the_experts_fades():
     rewards = (fitted(shown, own, 200, fade=fade, inputs="raw", gradient_penalty=0.1) for fade in (0.0, 2.0))
     even, fading = (reward([0, 0]) - reward([8, 8]) for reward in rewards)
     assert even > fading + 2 > 5
+
+
+@pytest.mark.parametrize(("ends", "steeper"), [(False, True), (True, False)])
+def test_few_inputs_allow_a_steeper_reward_unless_the_expert_hurries_to_an_end(ends, steeper):
+    shown, own = [np.zeros((30, 2))], [np.ones((30, 2))]
+    usual, light = (fitted(shown, own, 40, ends, gradient_penalty=1.0, few_inputs=few) for few in (1, 10))
+    assert (light([0, 0]) - light([1, 1]) > 1.5 * (usual([0, 0]) - usual([1, 1]))) == steeper
