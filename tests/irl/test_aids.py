@@ -129,5 +129,7 @@ def test_the_push_on_rows_far_below_the_experts_fades():
 @pytest.mark.parametrize(("ends", "steeper"), [(False, True), (True, False)])
 def test_few_inputs_allow_a_steeper_reward_unless_the_expert_hurries_to_an_end(ends, steeper):
     shown, own = [np.zeros((30, 2))], [np.ones((30, 2))]
-    usual, light = (fitted(shown, own, 40, ends, gradient_penalty=1.0, few_inputs=few) for few in (1, 10))
-    assert (light([0, 0]) - light([1, 1]) > 1.5 * (usual([0, 0]) - usual([1, 1]))) == steeper
+    usual, light = (
+        fitted(shown, own, 60, ends, inputs="raw", gradient_penalty=1.0, few_inputs=few) for few in (1, 10)
+    )
+    assert (light([0, 0]) - light([1, 1]) > 2 * (usual([0, 0]) - usual([1, 1]))) == steeper

@@ -4,6 +4,7 @@ Importing this module imports pandas, so the package's `__init__` leaves it out.
 """
 
 import re
+import tempfile
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
