@@ -1,5 +1,6 @@
 """A new agent that has a frozen reward and nothing else."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from mlirl.sac.replay import Transitions
 from mlirl.settings import Retrain
 
 JUDGED_SHARE = 0.2  # the end of a trial, which stands for its policy
+LONGEST_SEARCH = 10_000
 
 
 class Retraining(SacMethod):
@@ -22,6 +24,7 @@ class Retraining(SacMethod):
     learner: FixedRewardLearner
 
     def __init__(self, context: Context) -> None:
+        context = _searching(context)
         recipe, steps, reward = context.experiment.recipe, context.experiment.steps, context.reward
         algo = context.experiment.algo
         assert reward is not None and isinstance(algo, Retrain)
@@ -89,6 +92,16 @@ class Retraining(SacMethod):
                 learner.restore(saved)
         self._hand_over()
         super().restore(state)
+
+
+def _searching(context: Context) -> Context:
+    """An agent that has never seen the prized end keeps to the best loop that it knows, so it looks first."""
+    experiment = context.experiment
+    recipe, steps = experiment.recipe, int(experiment.recipe.search_share * experiment.steps)
+    if context.reward is None or not context.reward.prizes_an_end:
+        return context
+    policy = replace(recipe.policy, random_steps=max(recipe.policy.random_steps, min(steps, LONGEST_SEARCH)))
+    return replace(context, experiment=replace(experiment, recipe=replace(recipe, policy=policy)))
 
 
 def merit(learner: FixedRewardLearner, last: int) -> float:

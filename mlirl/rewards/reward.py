@@ -39,6 +39,11 @@ class Reward:
         return self._ensemble is not None
 
     @property
+    def prizes_an_end(self) -> bool:
+        """Whether the expert's episodes had a usual end, for which `ending` pays more than for others."""
+        return self._network.ending is not None and bool(self._network.ending.success > 0.5)
+
+    @property
     def uses_actions(self) -> bool:
         return self._network.uses_actions
 
