@@ -32,7 +32,7 @@ class Phases(gym.Env):
         return np.float32([self.steps // 40]), np.nan, ends, False, {}
 
 
-def retraining(env, pay, steps, **changes):
+def retraining(env, pay, steps, prizes_an_end=False, **changes):
     recipe = replace(tiny_recipe(Recipe.unaided()), **({"trial_steps": 40} | changes))
     experiment = Experiment(
         algo=Retrain(), recipe=recipe, steps=steps, gamma=0.75, compute=Compute(compile=False)
@@ -41,7 +41,7 @@ def retraining(env, pay, steps, **changes):
     def reward(observations, actions):
         return pay(observations[:, 0])
 
-    reward.ending = lambda observations: 0.0
+    reward.ending, reward.prizes_an_end = lambda observations: 0.0, prizes_an_end
 
     return Retraining(
         Context(experiment, Spaces.of(env), np.random.default_rng(0), lambda: env, reward=reward)
@@ -107,3 +107,13 @@ def test_a_checkpoint_without_trials_resumes():
     broken, resumed = (retraining(gym.make("Pendulum-v1"), np.cos, 80, starts=1) for _ in range(2))
     resumed.restore({"learner": finish(broken, 40).state()["learner"]})
     assert resumed.steps == 40 and finish(resumed, 80).env_steps == 80
+
+
+@pytest.mark.parametrize(
+    ("prized", "share", "searches"), [(True, 0.5, True), (False, 0.5, False), (True, 0, False)]
+)
+def test_a_new_agent_looks_for_a_prized_end_before_it_learns(prized, share, searches):
+    method = retraining(Phases(()), np.zeros_like, 400, prized, starts=1, search_share=share)
+    while method.steps < 200:
+        method.advance()
+    assert (method.updates == 0) == searches
