@@ -155,7 +155,7 @@ class Recipe:
         return cls(
             name="likelihood",
             policy=PolicySettings(cloning=0.0),
-            reward=RewardSettings(order=0.0, sharpness=0.0),
+            reward=RewardSettings(order=0.0, sharpness=0.0, few_inputs=1),
         )
 
     @classmethod
