@@ -141,8 +141,8 @@ class ImageFormat:
             return 0.0, 255.0
         elif kind == "f" and np.isfinite([least, most]).all():
             # The environment's own frames must pass, also when their noise has a rare large value.
-            bulk = np.quantile(images[0].ravel()[:100_000], [0.02, 0.98])
-            if own not in USUAL_RANGES or (_within(*bulk, *own) and most <= 4):
+            low, high = np.quantile(images[0].ravel()[:100_000], [0.02, 0.98])
+            if own not in USUAL_RANGES or (_within(low, high, *own) and most <= 4):
                 return own
         raise OtherImages(f" with values from {least:.3g} to {most:.3g}")
 

@@ -134,7 +134,7 @@ class Features(spaces.Box):
     """What an encoder (`mlirl.images.encoder`) makes of observations with images."""
 
     def __init__(self, encoder: Any) -> None:
-        super().__init__(-np.inf, np.inf, (len(encoder.names),))
+        super().__init__(-np.inf, np.inf, (len(encoder.names),), np.float32)
         self.encoder = encoder
 
 
