@@ -164,6 +164,25 @@ def reading(path: PathLike) -> Iterator[None]:
         raise InputError(f"{path} is damaged or cut short ({cause}). Copy or save it again.") from error
 
 
+@contextmanager
+def rebuilding(what: str, file: PathLike) -> Iterator[None]:
+    """Around code that makes `what` from a file's arrays, which may be any that were readable."""
+    try:
+        yield
+    except (
+        LookupError,
+        ArithmeticError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+        AttributeError,
+        AssertionError,
+    ) as error:
+        raise InputError(
+            f"{file} is damaged: its weights do not make {what}. Restore it from a copy."
+        ) from error
+
+
 def check_unpacked_size(size: float, place: object) -> None:
     try:
         limit = float(os.environ.get("MLIRL_MAX_UNPACKED_GIB", MAX_UNPACKED_GIB))

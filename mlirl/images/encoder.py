@@ -14,7 +14,7 @@ from mlirl._core.errors import InputError
 from mlirl._core.images import OtherImages, picture_axis
 from mlirl._core.observations import Keys, flatten_given, names_in, parts_of
 from mlirl._core.spaces import Features, Spaces, build_space, describe_space, env_name
-from mlirl._io.archives import check_unpacked_size, read_archive, write_archive
+from mlirl._io.archives import check_unpacked_size, read_archive, rebuilding, write_archive
 from mlirl.images.camera import Camera
 from mlirl.images.objects import library
 
@@ -131,7 +131,7 @@ class Encoder:
 def _take_encoder(header: dict[str, Any], arrays: dict[str, np.ndarray], file: Path) -> Encoder:
     """Undo `describe`, and remove the encoder's arrays from the others."""
     held = {name: arrays.pop(name) for name in list(arrays) if name.startswith("encoder.")}
-    try:
+    with rebuilding("an encoder", file):
         cameras = {}
         for index, about in enumerate(header["encoder"]["cameras"]):
             prefix = f"encoder.{index}."
@@ -146,18 +146,6 @@ def _take_encoder(header: dict[str, Any], arrays: dict[str, np.ndarray], file: P
             dict(encoder.parts)[keys].shape != cameras[keys].form.shape for keys in cameras
         ):
             raise ValueError("the cameras do not fit the observation")
-    except (
-        LookupError,
-        ArithmeticError,
-        TypeError,
-        ValueError,
-        RuntimeError,
-        AttributeError,
-        AssertionError,
-    ) as error:
-        raise InputError(
-            f"{file} is damaged: its weights do not make an encoder. Restore it from a copy."
-        ) from error
     return encoder
 
 

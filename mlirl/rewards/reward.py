@@ -13,7 +13,7 @@ from mlirl._core.errors import InputError
 from mlirl._core.observations import flatten_given, parts_of
 from mlirl._core.spaces import Spaces
 from mlirl._core.transitions import Transitions
-from mlirl._io.archives import read_archive, write_archive
+from mlirl._io.archives import read_archive, rebuilding, write_archive
 from mlirl._io.files import PathLike
 from mlirl.images.encoder import Encoder, with_encoder
 
@@ -208,7 +208,7 @@ def _load(file: Path) -> "tuple[RewardNetwork, Ensemble | None]":
     from mlirl.rewards.network import RewardNetwork
 
     header, arrays = read_archive(file, "reward", FORMAT_VERSION)
-    try:
+    with rebuilding("a reward", file):
         spaces = with_encoder(Spaces.from_description(header["spaces"]), header, arrays, file)
         # On the meta device a damaged header's sizes allocate nothing, and no random numbers are drawn.
         with torch.device("meta"):
@@ -222,16 +222,4 @@ def _load(file: Path) -> "tuple[RewardNetwork, Ensemble | None]":
         network.load_state_dict(tensors, assign=True)
         if graph is not None:
             network.layers.check(spaces.observation_size, flatdim(spaces.action))
-    except (
-        LookupError,
-        ArithmeticError,
-        TypeError,
-        ValueError,
-        RuntimeError,
-        AttributeError,
-        AssertionError,
-    ) as error:
-        raise InputError(
-            f"{file} is damaged: its weights do not make a reward. Restore it from a copy."
-        ) from error
     return network, ensemble
