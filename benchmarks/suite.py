@@ -1,7 +1,7 @@
 """Does the reward work frozen? For each task: the run's policy, a new agent, and SAC on the true reward.
 
     python -m benchmarks.suite                          # every task, on the published seeds
-    python -m benchmarks.suite dock oven --seeds 4      # some of them
+    python -m benchmarks.suite dock oven --seeds 7      # some of them
     python -m benchmarks.suite orbit --variant likelihood --more-tasks FOLDER/open_tasks.py
     python -m benchmarks.suite --table                  # only print what has been measured
 
@@ -22,7 +22,7 @@ from mlirl._io.files import write_json
 from mlirl.runs import Run
 
 RESULTS = Path(__file__).parent / "results" / "suite.json"
-SEEDS = (4, 5, 6)
+SEEDS = (7, 8, 9)
 COLUMNS = {"policy": "Policy", "frozen": "Frozen reward", "moved": "Other dynamics", "true": "True reward"}
 # Watching changes nothing that is learned, and less of it saves time.
 QUIET = {"watch.plots": False, "watch.curve_points": 0, "watch.progress": False, "watch.keep_state": False}

@@ -14,7 +14,6 @@ from mlirl.envs import suite
 
 import mlirl
 from mlirl.demos import Demonstrations, record
-from mlirl.presets import PRESETS
 
 RUNS = Path(__file__).parents[1] / "runs" / "suite"
 EPISODES, RECORDING_SEED = 20, 500
@@ -22,12 +21,18 @@ TURNED = {"turn": 1.57, "push": 3}
 # The Ant's joint angles, and the rates of all its angles.
 DEGREES = np.where(np.isin(np.arange(27), np.r_[5:13, 16:27]), np.degrees(1), 1)
 
+RUNNERS = {  # with the new agent's steps
+    "half_cheetah": ("HalfCheetah", 100_000),
+    "hopper": ("Hopper", 100_000),
+    "walker2d": ("Walker2d", 160_000),
+}
+
 WIDTH = "recipe.policy.width"
-SMALL: dict[str, Any] = {"steps": 30_000, "new_steps": 50_000, WIDTH: 64}
+SMALL: dict[str, Any] = {"steps": 30_000, "new_steps": 30_000, WIDTH: 64}
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
     "short": {"steps": 20_000},
-    "likelihood": {"recipe": "likelihood"},
+    "likelihood": {"recipe": "likelihood", "steps": 50_000},
     "reusable": {"recipe": "reusable"},  # what `env=gym` gives a task whose preset has another recipe
     "small": SMALL,
     # Poor rewards, on which the verdict is judged along with the good ones.
@@ -57,7 +62,7 @@ class Task(NamedTuple):
     env: Any  # a preset, an id or a function
     demos: Callable[[], Demonstrations]
     steps: int | None = 100_000  # None is the preset's
-    new_steps: int = 100_000
+    new_steps: int = 60_000
     moved: tuple[Any, dict[str, Any] | None] | None = (
         None  # an environment with other dynamics, and its kwargs
     )
@@ -76,8 +81,7 @@ def tasks(more: Path | None, data: Path | None) -> dict[str, Task]:
         for name, (env_id, _) in module.TASKS.items():
             moved = (env_id, TURNED) if name in ("orbit", "ponds") else None
             known[name] = Task(env_id, partial(_recorded_by, module, name), moved=moved)
-    for name, body in {"half_cheetah": "HalfCheetah", "hopper": "Hopper", "walker2d": "Walker2d"}.items():
-        new_steps = PRESETS[name].sac_steps
+    for name, (body, new_steps) in RUNNERS.items():
         known[name] = Task(name, partial(_shipped, name), None, new_steps)
         if data is not None:
             load = partial(mlirl.load_demonstrations, data / f"cs285_{body}-v4.pkl")

@@ -25,6 +25,7 @@ _SUITE_STEPS = {
     "Courier": 150,
     "Stock": 100,
     "Glider": 150,
+    "Beam": 200,
 }
 for _name, _steps in _SUITE_STEPS.items():
     gym.register(f"{_name}-v0", f"{__name__}.suite.{_name.lower()}:{_name}Env", max_episode_steps=_steps)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import catch, chase, classic, courier, crane, dock, glider, oven, stock
+from . import beam, catch, chase, classic, courier, crane, dock, glider, oven, stock
 
 
 class Task(NamedTuple):
@@ -28,5 +28,6 @@ TASKS = {
     "crane": Task("mlirl.envs:Crane-v0", crane.expert, held_out=True),
     "courier": Task("mlirl.envs:Courier-v0", courier.expert),
     "stock": Task("mlirl.envs:Stock-v0", stock.expert, held_out=True),
-    "glider": Task("mlirl.envs:Glider-v0", glider.expert, held_out=True),
+    "glider": Task("mlirl.envs:Glider-v0", glider.expert),
+    "beam": Task("mlirl.envs:Beam-v0", beam.expert, held_out=True),
 }

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mlirl.irl.counterexamples import Order, SameCircumstances, Splices
+from mlirl.irl.circumstances import SameCircumstances
+from mlirl.irl.counterexamples import Order, Splices
 from mlirl.irl.endings import Endings
 from mlirl.irl.penalties import GradientPenalty, Saturation, SquarePenalty
 from mlirl.irl.prior import Prior
@@ -37,8 +38,9 @@ def aids(network: RewardNetwork, recipe: Recipe, rng: np.random.Generator) -> li
         terms.append(Saturation(network, settings.saturation, settings.fade))
     if settings.gradient_penalty:
         # Few inputs offer few chance differences between the samples, so their reward may be steeper.
-        share = min(1, max(LEAST_PENALTY_SHARE, (len(network.gates) / settings.few_inputs) ** 2))
         # Not if the expert hurries to an end: cliffs beside its path keep a new agent from finding that end.
-        weight = settings.gradient_penalty * (share if network.ending is None else 1)
-        terms.append(GradientPenalty(network, weight, settings.sparse, rng))
+        inputs = len(network.gates)
+        steep = inputs <= settings.few_inputs and network.ending is None
+        share = max(LEAST_PENALTY_SHARE, (inputs / settings.few_inputs) ** 2) if steep else 1
+        terms.append(GradientPenalty(network, share * settings.gradient_penalty, settings.sparse, rng, steep))
     return terms

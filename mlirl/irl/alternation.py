@@ -6,6 +6,7 @@ from typing import Any
 
 from mlirl._core.loop import ml_irl
 from mlirl.irl.aids import aids
+from mlirl.irl.circumstances import TWIN_SHARE
 from mlirl.irl.inferred_actions import InferringLearner
 from mlirl.irl.method import Context, SacMethod
 from mlirl.irl.ranked import CLONING_TRUST
@@ -59,7 +60,8 @@ def imitator(context: Context) -> SacLearner:
     """SAC in the simulator, with as much help from the demonstrations as the recipe gives it."""
     assert context.demos is not None
     recipe, steps = context.experiment.recipe, context.experiment.steps
-    shared = context.agent(), context.simulator(), recipe, steps, context.expert
+    twin_share = TWIN_SHARE * recipe.reward.same_circumstances
+    shared = context.agent(), context.simulator(twin_share), recipe, steps, context.expert
     if not context.demos.has_actions and recipe.policy.infer_actions and recipe.policy.expert_share:
         return InferringLearner(*shared)
     return SacLearner(*shared, context.demos.has_actions)

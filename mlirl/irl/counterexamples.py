@@ -1,55 +1,13 @@
-"""What the agent's sample lacks: the expert's own circumstances, and mistakes that it did not make."""
-
-from typing import Any
+"""What the agent's sample lacks: mistakes that it did not make."""
 
 import numpy as np
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from mlirl._core.transitions import Transitions
 from mlirl.irl.terms import Comparison, Sample, Term
 from mlirl.rewards.network import RewardNetwork
 from mlirl.sac.replay import Replay
-
-
-class SameCircumstances(Term):
-    """Gives the agent's rows the expert's nearest values of inputs that no step changes, such as a goal.
-
-    The likelihood compares trajectories from the same start. Otherwise the easiest way to know the expert is
-    by the few goals that it was given.
-    """
-
-    def __init__(self, network: RewardNetwork) -> None:
-        super().__init__(network)
-        self._fixed: np.ndarray | None = None
-
-    def look(self, expert: Replay, agent: Replay) -> None:
-        if self._fixed is None:
-            self._fixed = _unchanged(expert.split(expert.rows))
-
-    def revise(self, expert: Sample, agent: Sample) -> Sample:
-        assert self._fixed is not None
-        self._fixed = self._fixed & _unchanged(agent.rows)
-        columns = np.flatnonzero(self._fixed)
-        if not len(columns) or len(expert.inputs) != len(agent.inputs):
-            return agent
-        apart = torch.cdist(expert.inputs[:, columns], agent.inputs[:, columns]).square()
-        order = linear_sum_assignment(apart.numpy())[1]
-        inputs = agent.inputs[order]
-        inputs[:, columns] = expert.inputs[:, columns]
-        return Sample(Transitions(*(column[order] for column in agent.rows)), inputs, agent.absorbed)
-
-    def state(self) -> dict[str, Any]:
-        return {"fixed_inputs": self._fixed}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self._fixed = state["fixed_inputs"]
-
-
-def _unchanged(rows: Transitions) -> np.ndarray:
-    return (rows.observations == rows.next_observations).all(0)
 
 
 class Splices(Term):

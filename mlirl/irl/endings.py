@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from mlirl.irl.scales import grain
 from mlirl.irl.terms import Comparison, Term, absorbed_share
 from mlirl.rewards.ending import EXAMPLES
 from mlirl.rewards.network import RewardNetwork
@@ -45,6 +46,7 @@ class Endings(Term):
         # Only where an untrained agent ends easily is there reason to think that an unknown end is a failure.
         early_rate = agent.rows[: min(len(agent), EARLIEST_STEPS), -1].mean()
         self._doubt = STRAY_SHARE * min(1.0, float(early_rate) / expert.end_rate())
+        self._grain = grain(shown)
         self._ends = []
         for side in (side for side in (expert, agent) if side.end_rate()):
             last = self._last(side, self.rng.choice(side.ends(), ENDS))
@@ -76,7 +78,7 @@ class Endings(Term):
         blur, stray = torch.tensor(self.rng.standard_normal((2, *shown.shape), np.float32))
         stray *= torch.tensor(self.rng.random(shown.shape) < 1 / 3)
         sides = [(share, shown), (self._doubt * share, shown + STRAY * stray), *agents]
-        odds = ending.odds(torch.stack([ends for _, ends in sides]) + BLUR * blur)
+        odds = ending.odds(torch.stack([ends for _, ends in sides]) + BLUR * blur @ self._grain)
         weights = torch.tensor([weight for weight, _ in sides])
         # Time after a success counts as spent in its last state, so that the other rewards lead up to it.
         resting = ending.success * softplus(-2 * self.network(self._resting)).mean()

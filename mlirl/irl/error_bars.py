@@ -21,7 +21,7 @@ from mlirl.rewards import Reward
 from mlirl.rewards.ensemble import Ensemble
 from mlirl.rewards.network import RewardNetwork
 from mlirl.sac.replay import Replay
-from mlirl.settings import RewardSettings
+from mlirl.settings import Recipe, RewardSettings
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ def with_error_bars(context: Context, method: Method) -> Reward:
     """The members together take no more reward steps than the default recipe's run does."""
     assert isinstance(method, Alternation)
     network, agent = method.finished_network(), method.learner.replay
-    budget = method.steps // int(np.clip(context.experiment.recipe.improvement_steps, 25, 50))
+    budget = method.steps // Recipe.improvement_steps
     count = int(np.clip(budget // MEMBER_STEPS, FEWEST_MEMBERS, MOST_MEMBERS))
     log.info("Fitting %d rewards to resampled episodes, for the error bars.", count)
     rng, steps = (

@@ -55,8 +55,8 @@ class Context:
         experiment = self.experiment
         return kind(self.spaces, experiment.recipe.policy, experiment.gamma, experiment.compute, self.rng)
 
-    def simulator(self) -> Simulator:
-        return Simulator(self.make_env(), self.rng)
+    def simulator(self, twin_share: float = 0.0) -> Simulator:
+        return Simulator(self.make_env(), self.rng, twin_share)
 
 
 class Method(ABC):

@@ -5,8 +5,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from mlirl.irl.scales import grain
 from mlirl.irl.terms import Comparison, Term
 from mlirl.rewards.network import RewardNetwork
+from mlirl.sac.replay import Replay
 
 # Keeps the root smooth where an input is out of use.
 FAINT_SLOPE = 3e-3
@@ -52,12 +54,28 @@ class GradientPenalty(Term):
 
     If `sparse`, the inputs' slopes are summed before they are squared, so that a reward which leans on few
     inputs is cheaper than one which leans on many. It then also grows with their number, since more inputs
-    offer more chance differences between the samples.
+    offer more chance differences between the samples. If `grained`, a slope is cheap across a relation that
+    the expert keeps between inputs.
     """
 
-    def __init__(self, network: RewardNetwork, weight: float, sparse: bool, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        network: RewardNetwork,
+        weight: float,
+        sparse: bool,
+        rng: np.random.Generator,
+        grained: bool = False,
+    ) -> None:
         super().__init__(network)
-        self.weight, self.sparse, self.rng = weight, sparse, rng
+        self.weight, self.sparse, self.rng, self.grained = weight, sparse, rng, grained
+        self._grain: Tensor | None = None
+
+    def look(self, expert: Replay, agent: Replay) -> None:
+        if self.grained and self._grain is None:
+            # Not standardised, since the scales may still change, and a resumed run must find the same.
+            rows = expert[expert.latest()]
+            columns = (rows.observations, rows.actions)[: 1 + self.network.uses_actions]
+            self._grain = grain(torch.tensor(np.hstack(columns)))
 
     def loss(self, batch: Comparison) -> Tensor:
         expert, agent = batch.expert.inputs, batch.agent.inputs
@@ -66,7 +84,7 @@ class GradientPenalty(Term):
         # Rows in equal places share their circumstances. Every second one reaches the agent's past too.
         between = torch.lerp(expert[::2][:rows], agent[::2][:rows], mix).requires_grad_()
         (slope,) = torch.autograd.grad(self.network(between).sum(), between, create_graph=True)
-        squares = slope.square().mean(0)
+        squares = (slope if self._grain is None else slope @ self._grain).square().mean(0)
         if not self.sparse:
             return self.weight * squares.sum()
         return self.weight * len(squares) * (squares + FAINT_SLOPE**2).sqrt().sum().square()

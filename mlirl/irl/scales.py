@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from mlirl._core.spaces import mean_and_scale
 from mlirl.irl.terms import Term
@@ -12,6 +13,7 @@ from mlirl.sac.replay import Replay
 
 DRIFT_STEPS = 100
 LARGEST_GAP = 2.0
+LEAST_VARIANCE = 0.02
 
 
 class InputScales(Term):
@@ -59,3 +61,14 @@ def drift_scale(shown: np.ndarray, random: np.ndarray, spread: np.ndarray) -> np
     largest = (np.abs(shown.mean(0) - random.mean(0)) / strays).max()
     # An input that is noisy from step to step must not drown the others.
     return np.maximum(strays * largest / LARGEST_GAP, spread / LARGEST_GAP)
+
+
+def grain(rows: Tensor) -> Tensor:
+    """A matrix that shrinks the combinations of inputs which these rows hold steady, such as hand less goal.
+
+    It is the root of their correlations, and stretches nothing.
+    """
+    units = (rows - rows[0]).double()  # so that a constant input is exactly 0
+    units = ((units - units.mean(0)) / units.std(0, correction=0).clamp(min=1e-30)).float()
+    variances, axes = torch.linalg.eigh((units.T @ units / len(units)).fill_diagonal_(1))
+    return axes * variances.clamp(LEAST_VARIANCE, 1).sqrt() @ axes.T

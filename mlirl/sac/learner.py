@@ -163,7 +163,10 @@ class SacLearner:
 
     def sample(self, replay: Replay, reward: Scorer, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         """Rows that span `lookahead` steps, or fewer at an episode's end, and their discounted rewards."""
-        chain, exists = replay.follow(replay.draw(self.agent.rng, shape), self.settings.lookahead)
+        recency = self.settings.recency if replay is self.replay else 1
+        chain, exists = replay.follow(
+            replay.draw_recent(self.agent.rng, shape, recency), self.settings.lookahead
+        )
         discounts = (
             exists * np.float32(self.agent.gamma) ** np.arange(len(chain), dtype=np.float32)[:, None, None]
         )

@@ -77,6 +77,12 @@ class Replay:
         """Places drawn uniformly from the `last` rows, or from all."""
         return rng.integers(self.added - self._span(last), self.added, size) % self.capacity
 
+    def draw_recent(self, rng: np.random.Generator, size: tuple[int, ...], recency: float) -> np.ndarray:
+        """Places whose age is a uniform share of the rows, to the power `recency`."""
+        if recency == 1:
+            return self.draw(rng, size)
+        return (self.added - 1 - (len(self) * rng.random(size) ** recency).astype(int)) % self.capacity
+
     def ends(self) -> np.ndarray:
         """The places of the rows that are true ends."""
         return np.array(self._ends, np.int64) % self.capacity

@@ -34,17 +34,22 @@ class Experience(Protocol):
 
 
 class Simulator:
-    """Steps an environment, and drops its reward."""
+    """Steps an environment, and drops its reward.
 
-    def __init__(self, env: gym.Env, rng: np.random.Generator) -> None:
-        self.env = env
+    A `twin_share` of the episodes repeat the seed of the one before, which shows what actions do not change.
+    """
+
+    def __init__(self, env: gym.Env, rng: np.random.Generator, twin_share: float = 0.0) -> None:
+        self.env, self.twin_share = env, twin_share
         self.spaces = Spaces.of(env)
         self.horizon = time_limit(env) or 0
         self.env_steps = 0
-        self._rng = rng
+        self._rng, self._seed = rng, 0
         self.begin_episode()
 
     def begin_episode(self, seed: int | None = None) -> None:
+        if not seed and self.twin_share and self._rng.random() < self.twin_share:
+            seed = self._seed
         self._seed = seed or int(self._rng.integers(FIRST_TRAINING_SEED, 2 * FIRST_TRAINING_SEED))
         self._observation = self.spaces.flatten(self.env.reset(seed=self._seed)[0])
         self._episode_actions: list[np.ndarray] = []

@@ -28,7 +28,7 @@ class PolicySettings:
     lookahead: int = setting(3, "Rewards summed in a critic's target.", at_least(1), alias="n_step n_steps")
     updates_per_step: float = setting(1.0, "Updates for each simulator step.", POSITIVE, alias="utd_ratio")
     actor_every: int = setting(2, "Critic steps for each actor step.", at_least(1), alias="policy_delay")
-    burst: int = setting(25, "Simulator steps between rounds of updates.", at_least(1), alias="train_freq")
+    burst: int = setting(50, "Simulator steps between rounds of updates.", at_least(1), alias="train_freq")
     random_steps: int = setting(2000, "Random actions before learning.", at_least(0), alias="learning_starts")
     random_episode: int = setting(
         200, "During the random steps, start anew after this many; 0 never does.", at_least(0), before=0
@@ -40,6 +40,9 @@ class PolicySettings:
     )
     scale_rewards: bool = setting(True, "Centre and scale the rewards that the critics learn.", before=False)
     replay_size: int = setting(1_000_000, "Steps that the replay holds.", at_least(1000), alias="buffer_size")
+    recency: float = setting(
+        2.0, "A drawn row's age is a uniform share of the replay to this power.", at_least(1), before=1.0
+    )
     normalize_critic: bool = setting(True, "RMS normalisation of the critics' hidden layers.")
     standardize: bool = setting(True, "Scale observations by the expert's rows, or else by the agent's own.")
     expert_share: float = setting(0.25, "The share of each batch taken from the demonstrations.", BELOW_ONE)
@@ -80,7 +83,7 @@ class RewardSettings:
     window: int = setting(3000, "The agent's latest steps, which stand for its policy.", at_least(1))
     history_share: float = setting(0.5, "The share of the agent's rows drawn from all of its past.", SHARE)
     same_circumstances: bool = setting(
-        True, "Compare the two sides at equal values of the inputs that never change.", before=False
+        True, "Compare the two sides at equal values of the inputs that no action changes.", before=False
     )
     splices: float = setting(0.2, "The share of the agent's rows made of two expert rows.", SHARE, before=0.0)
     order: float = setting(1.0, "The weight of preferring the expert's later steps.", at_least(0), before=0.0)
@@ -112,7 +115,7 @@ class RewardSettings:
     gradient_penalty: float = setting(0.004, "The weight of the reward's squared slope.", at_least(0))
     sparse: bool = setting(True, "Let that penalty favour a reward that leans on few inputs.", before=False)
     few_inputs: int = setting(
-        10, "With fewer inputs than this, that penalty is lighter, down to a fifth.", at_least(1), before=1
+        10, "With at most so many inputs, that penalty is lighter, down to a fifth.", at_least(1), before=1
     )
     average_share: float = setting(
         0.5, "The saved reward is the mean over this last share of the run.", SHARE
@@ -135,7 +138,7 @@ class Recipe:
     """A schedule for the loop. The defaults are the reusable recipe."""
 
     name: str = "reusable"
-    improvement_steps: int = setting(25, "Simulator steps in one policy improvement.", at_least(1))
+    improvement_steps: int = setting(50, "Simulator steps in one policy improvement.", at_least(1))
     improvement_episodes: int = setting(0, "If not 0, this many time limits' worth instead.", at_least(0))
     rollouts: int = setting(0, "Fresh episodes for each reward step; 0 uses the replay.", at_least(0))
     starts: int = setting(1, "New agents that retraining tries, as far as half its steps allow.", at_least(1))
@@ -167,12 +170,12 @@ class Recipe:
             temperature=0.02,
             tune_temperature=False,
             pessimism=1.0,
-            burst=50,
             random_steps=1000,
             random_episode=100,
             wander=0.0,
             lapses=0.0,
             scale_rewards=False,
+            recency=1.0,
             expert_from=0.0,
             cloning=30.0,
             inferred_trust=1.0,
@@ -198,7 +201,7 @@ class Recipe:
             few_inputs=1,
             average_share=0.25,
         )
-        return cls(name="fast", improvement_steps=50, policy=policy, reward=reward)
+        return cls(name="fast", policy=policy, reward=reward)
 
     @classmethod
     def paper(cls) -> "Recipe":
@@ -265,8 +268,8 @@ class Recipe:
     @classmethod
     def unaided(cls) -> "Recipe":
         """For an agent that has a reward, of whatever scale, and no demonstrations."""
-        policy = PolicySettings(expert_share=0.0, cloning=0.0, lapses=0.0, burst=50)
-        return cls(name="unaided", improvement_steps=50, starts=3, policy=policy)
+        policy = PolicySettings(expert_share=0.0, cloning=0.0, lapses=0.0)
+        return cls(name="unaided", starts=3, policy=policy)
 
 
 RECIPES = {

@@ -9,6 +9,7 @@ from mlirl.demos import record
 SOLVED = {"acrobot": -100, "cart_pole": 475, "catch": 10, "dock": 10, "chase": 75, "oven": 85}
 # Courier pays 15 for a delivery, and Stock's demand is 7 a week, of which some 90% can be earned.
 SOLVED |= {"crane": 90, "courier": 12, "stock": 600, "glider": 1}
+SOLVED |= {"beam": 160}  # 1 a step on the mark, after two seconds to reach it
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
