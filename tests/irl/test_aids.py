@@ -133,3 +133,25 @@ def test_few_inputs_allow_a_steeper_reward_unless_the_expert_hurries_to_an_end(e
         fitted(shown, own, 60, ends, inputs="raw", gradient_penalty=1.0, few_inputs=few) for few in (1, 10)
     )
     assert (light([0, 0]) - light([1, 1]) > 2 * (usual([0, 0]) - usual([1, 1]))) == steeper
+
+
+def test_an_end_must_hit_its_own_goal_though_the_experts_ends_lie_far_apart():
+    rng = np.random.default_rng(0)
+
+    def flights(count, miss):
+        goals = rng.uniform(-2, 2, count)
+        return [np.linspace([0, goal], [goal + miss * rng.normal(), goal], 10) for goal in goals]
+
+    reward = fitted(flights(20, 0.02), flights(200, 1.0), 200, ends=True)
+    goals = np.linspace(-1.5, 1.5, 7)
+    hit, near, far = (reward.ending(np.column_stack([goals + miss, goals])).mean() for miss in (0, 0.5, 2))
+    assert hit - near > 0.3 * (hit - far) > 0
+
+
+@pytest.mark.parametrize(("few_inputs", "steep"), [(1, False), (2, True)])
+def test_with_few_inputs_the_reward_is_steep_across_a_relation_that_the_expert_keeps(few_inputs, steep):
+    rng = np.random.default_rng(0)
+    goals = rng.normal(size=500)
+    shown, own = ([np.column_stack([goals + miss * rng.normal(size=500), goals])] for miss in (0.05, 0.5))
+    on, off = fitted(shown, own, few_inputs=few_inputs, gradient_penalty=0.05)([[0, 0], [0.5, 0]])
+    assert (on > off + 1) == steep
