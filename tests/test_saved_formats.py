@@ -104,3 +104,10 @@ def test_a_version_1_ranking_means_what_it_did():
     ranking = Ranking.load(SAMPLES / "ranked-bars-v3" / "ranking.npz")
     assert ranking.sides.tolist() == [[[1, 0, 40], [0, 5, 20]], [[2, 0, 40], [1, 0, 40]]]
     assert ranking.tied.tolist() == [False, True]
+
+
+def test_a_run_with_a_later_versions_setting_is_not_called_damaged(tmp_path):
+    file = shutil.copytree(SAMPLES / "run-v1", tmp_path / "run") / "run.json"
+    file.write_text(file.read_text().replace('"burst"', '"gusto": 1, "burst"'))
+    with pytest.raises(mlirl.InputError, match=r"'gusto'.*upgrade"):
+        mlirl.open_run(file.parent)

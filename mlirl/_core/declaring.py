@@ -131,6 +131,10 @@ def _expected(kind: Any) -> tuple[Any, str]:
 def from_saved(kind: type[T], content: dict[str, Any]) -> T:
     """Undo `dataclasses.asdict`. A setting that is newer than the content gets the value it had `before`."""
     values = dict(content)
+    if unknown := sorted(set(values) - {entry.name for entry in fields(kind)}):  # type: ignore[arg-type]
+        raise InputError(
+            f"The saved setting {unknown[0]!r} is not one of this mlirl's. If a later one wrote it, upgrade."
+        )
     for entry in fields(kind):  # type: ignore[arg-type]
         if isinstance(entry.type, type) and is_dataclass(entry.type):
             if isinstance(saved := values.get(entry.name, {}), dict):

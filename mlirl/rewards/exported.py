@@ -19,10 +19,14 @@ class ExportedReward(nn.Module):
 
     def forward(self, *parts: Tensor) -> Tensor:
         network = self.network
-        inputs = (flat_rows(network.spaces, parts[: len(self.observed)]) - network.mean) / network.scale
+        inputs = self._standardize(parts)
         if network.uses_actions:
             inputs = torch.cat([inputs, self._encode(parts[-1])], -1)
         return network.paid(network(inputs))
+
+    def _standardize(self, parts: tuple[Tensor, ...]) -> Tensor:
+        network = self.network
+        return (flat_rows(network.spaces, parts[: len(self.observed)]) - network.mean) / network.scale
 
     def _encode(self, actions: Tensor) -> Tensor:
         spaces = self.network.spaces
@@ -36,3 +40,8 @@ class ExportedReward(nn.Module):
         if choices.joint:
             return (values[:, None] == torch.tensor(choices.combinations)).all(-1).float()
         return flatten_parts([("action", MultiDiscrete(choices.counts))], [values])
+
+
+class ExportedEnding(ExportedReward):
+    def forward(self, *parts: Tensor) -> Tensor:
+        return self.network.end_worth(self._standardize(parts))

@@ -113,8 +113,11 @@ class RewardNetwork(nn.Module):
         """What ending on each observation is worth beyond the usual end, paid at once."""
         if self.ending is None:
             return np.zeros(last_observations.shape[:-1], np.float32)
-        each_step = self.ending(self.standardize(last_observations)) - self.absorbing
-        return (self.gamma / (1 - self.gamma) * each_step).numpy()
+        return self.end_worth(self.standardize(last_observations)).numpy()
+
+    def end_worth(self, standardized: Tensor) -> Tensor:
+        assert self.ending is not None
+        return self.gamma / (1 - self.gamma) * (self.ending(standardized) - self.absorbing)
 
     def standardize(self, observations: np.ndarray) -> Tensor:
         return (torch.tensor(observations, dtype=torch.float32) - self.mean) / self.scale

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mlirl._core.errors import InputError
 from mlirl._core.observations import flatten_given
 from mlirl._core.spaces import Spaces
-from mlirl._io.archives import read_archive, write_archive
+from mlirl._io.archives import read_archive, rebuilding, write_archive
 from mlirl._io.files import PathLike
 from mlirl.images.encoder import with_encoder
 
@@ -103,14 +102,10 @@ def load_policy(path: PathLike) -> Policy:
     """Load a policy from its file, or from the run folder that holds it."""
     file = Path(path) / "policy.npz" if Path(path).is_dir() else Path(path)
     header, arrays = read_archive(file, "policy", FORMAT_VERSION)
-    try:
+    with rebuilding("a policy", file):
         spaces = with_encoder(Spaces.from_description(header["spaces"]), header, arrays, file)
         policy = Policy.from_arrays(spaces, arrays)
         if arrays["w2"].shape[1] != policy.spaces.action_size * (1 if policy.spaces.discrete else 2):
             raise ValueError("the last layer does not fit the actions")
         policy.act(policy.mean)
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError, AssertionError) as error:
-        raise InputError(
-            f"{file} is damaged: its weights do not make a policy. Restore it from a copy."
-        ) from error
     return policy

@@ -25,8 +25,8 @@ EARLY_STEPS = 1000
 RECENT_STEPS = 5000
 FIRST_DYNAMICS_CHECK = 1000  # later ones follow at each doubling of the replay
 QUANTILES = np.linspace(0.025, 0.975, 20)
-# Runs that reach the expert's return end at 0.05 to 0.15 deviations, from about 1.
-CLOSE_DISTANCE = 0.2
+# Runs that reach the expert's return end this near, in deviations or as a share of where they began.
+CLOSE_DISTANCE, CLOSE_SHARE = 0.3, 0.6
 
 _OTHER_SOURCE = (
     "The demonstrations may not come from this environment: {}. Check env.id, env.kwargs, and the order and "
@@ -171,4 +171,4 @@ def _open_gap(rows: list[Row]) -> tuple[float, float] | None:
     # Columns that do not matter, such as where a cart balances, keep the distance up in a good run.
     before, lately = gaps[:-LASTING_ROWS], gaps[-LASTING_ROWS:]
     gap_closed = len(before) > 0 and before.max() > 3 * abs(np.median(lately))
-    return None if gap_closed or final < max(CLOSE_DISTANCE, 0.4 * first) else (first, final)
+    return None if gap_closed or final < max(CLOSE_DISTANCE, CLOSE_SHARE * first) else (first, final)

@@ -90,3 +90,13 @@ def test_an_unknown_ending_is_refused_before_anything_is_written(tmp_path):
     with pytest.raises(InputError, match=r"\.onnx"):
         untrained(VECTOR, FEW)[0].export(tmp_path / "policy.npz")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.filterwarnings("ignore:The given buffer is not writable")
+def test_a_rewards_ending_is_exported_beside_it(tmp_path):
+    reward = mlirl.load_reward(Path(__file__).parents[1] / "samples" / "endings-v2" / "finished-reward.npz")
+    last = np.float32([[0, 0, 1, 0, 0.35], [0, 1, 1, 0, 1.5], [0, 0, 0, 0, 0]])
+    reward.export(tmp_path / "r.pt2")
+    exported = run_file(tmp_path / "r.ending.pt2", {"observation": last})
+    assert np.ptp(exported) > 0.1
+    assert_allclose(exported, reward.ending(last), atol=1e-3)

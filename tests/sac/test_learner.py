@@ -154,3 +154,13 @@ def test_an_agent_that_is_lost_gets_the_experts_rows_early(lead, guided):
     while learner.progress < 0.2:
         learner.improve(reward)
     assert (learner.draw_scored(reward, 1)[0][..., 0] == 50).any() == guided
+
+
+@pytest.mark.parametrize(("recency", "newest_quarter"), [(1, 0.25), (2, 0.5)])
+def test_recent_rows_are_drawn_more_often_and_the_oldest_still_are(recency, newest_quarter):
+    replay, counts = Replay(Spaces.of(Counter(None)), 100), np.arange(130)[:, None]
+    for part in np.split(counts, 2):
+        replay.extend(Transitions(part, 0 * part, part + 1, np.zeros(len(part))))
+    drawn = replay[replay.draw_recent(np.random.default_rng(0), (20_000,), recency)].observations.ravel()
+    assert set(drawn) == set(range(30, 130))
+    assert (drawn >= 105).mean() == pytest.approx(newest_quarter, abs=0.01)
