@@ -94,8 +94,12 @@ def test_an_unknown_ending_is_refused_before_anything_is_written(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:The given buffer is not writable")
 def test_a_rewards_ending_is_exported_beside_it(tmp_path):
-    reward = mlirl.load_reward(Path(__file__).parents[1] / "samples" / "endings-v2" / "finished-reward.npz")
-    last = np.float32([[0, 0, 1, 0, 0.35], [0, 1, 1, 0, 1.5], [0, 0, 0, 0, 0]])
+    own, rng = Spaces(VECTOR, FEW), np.random.default_rng(0)
+    last = rng.normal(1, 2, (9, own.observation_size)).astype(np.float32)
+    network = RewardNetwork.initial(own, 0.9, RewardForm(), RewardSettings(), last, rng, expert_ends=True)
+    network.ending.levels[0] = -1
+    network.ending.layers[-1].bias.data.fill_(-1.2)
+    reward = Reward(network)
     reward.export(tmp_path / "r.pt2")
     exported = run_file(tmp_path / "r.ending.pt2", {"observation": last})
     assert np.ptp(exported) > 0.1

@@ -16,7 +16,7 @@ NAMES = np.array(["place", "shadow", "goal", "wind", "clock", "battery", "kite"]
 
 
 class Field(gym.Env):
-    """The shadow follows the place late. Only a full push charges the battery, or a full pull moves the kite."""
+    """The shadow lags the place. Only a full push charges the battery; only a full pull moves the kite."""
 
     observation_space, action_space = gym.spaces.Box(-99, 99, (7,)), gym.spaces.Box(-1, 1, (1,))
 
