@@ -21,10 +21,10 @@ TURNED = {"turn": 1.57, "push": 3}
 # The Ant's joint angles, and the rates of all its angles.
 DEGREES = np.where(np.isin(np.arange(27), np.r_[5:13, 16:27]), np.degrees(1), 1)
 
-RUNNERS = {  # with the new agent's steps
-    "half_cheetah": ("HalfCheetah", 100_000),
-    "hopper": ("Hopper", 100_000),
-    "walker2d": ("Walker2d", 160_000),
+RUNNERS = {  # with the new agent's steps, for the shipped episodes' reward and for CS285's
+    "half_cheetah": ("HalfCheetah", 200_000, 100_000),
+    "hopper": ("Hopper", 100_000, 100_000),
+    "walker2d": ("Walker2d", 160_000, 160_000),
 }
 
 WIDTH = "recipe.policy.width"
@@ -81,11 +81,11 @@ def tasks(more: Path | None, data: Path | None) -> dict[str, Task]:
         for name, (env_id, _) in module.TASKS.items():
             moved = (env_id, TURNED) if name in ("orbit", "ponds") else None
             known[name] = Task(env_id, partial(_recorded_by, module, name), moved=moved)
-    for name, (body, new_steps) in RUNNERS.items():
+    for name, (body, new_steps, cs285_steps) in RUNNERS.items():
         known[name] = Task(name, partial(_shipped, name), None, new_steps)
         if data is not None:
             load = partial(mlirl.load_demonstrations, data / f"cs285_{body}-v4.pkl")
-            known[f"cs285_{name}"] = Task(f"{body}-v4", load, 100_000, new_steps)
+            known[f"cs285_{name}"] = Task(f"{body}-v4", load, 100_000, cs285_steps)
     known |= {name: Task(name, partial(_shipped, name), None, 300_000) for name in ("ant", "humanoid")}
     known["ant_transfer"] = Task("custom_ant", _ant_demo, None, 60_000, ("disabled_ant", None))
     custom, disabled = (partial(_in_degrees, body) for body in ("CustomAnt", "DisabledAnt"))

@@ -26,7 +26,7 @@ PRESETS = {
             demos="half_cheetah",
             steps=50_000,
             paper_steps=9_000_000,
-            sac_steps=100_000,
+            sac_steps=200_000,  # enough to try two agents, since one may learn to run on its back
         ),
         Preset(
             name="hopper",
