@@ -23,7 +23,7 @@ DEGREES = np.where(np.isin(np.arange(27), np.r_[5:13, 16:27]), np.degrees(1), 1)
 
 RUNNERS = {  # with the new agent's steps, for the shipped episodes' reward and for CS285's
     "half_cheetah": ("HalfCheetah", 200_000, 100_000),
-    "hopper": ("Hopper", 100_000, 100_000),
+    "hopper": ("Hopper", 100_000, 300_000),
     "walker2d": ("Walker2d", 160_000, 160_000),
 }
 

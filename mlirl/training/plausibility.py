@@ -63,12 +63,25 @@ def other_dynamics(demos: Replay, replay: Replay, use_actions: bool) -> str | No
     # A linear fit says nothing about flags and one-hot columns, which jump.
     flags = np.isin(replay[replay.latest(KNOWN_ROWS)].observations, (0, 1)).all(0)
     shares = (surprises > SURPRISE).mean(0) * ~flags
-    if shares.max() <= max(SURPRISED_SHARE, FEWEST_SURPRISES / len(surprises)):
+    most = max(SURPRISED_SHARE, FEWEST_SURPRISES / len(surprises))
+    if shares.max() > most:
+        shares *= shares > most + 2 * _own_surprises(replay, use_actions)
+    if shares.max() <= most:
         return None
     return (
         f"of {len(surprises)} steps in situations that the agent has met too, {shares.max():.0%} lead "
         f"somewhere else in {_named(np.flatnonzero(shares > SURPRISED_SHARE))}"
     )
+
+
+def _own_surprises(replay: Replay, use_actions: bool) -> np.ndarray:
+    """The shares of the agent's steps that surprise its other half, as where episodes hide some state."""
+    halves = []
+    for places in np.array_split(replay.latest(2 * KNOWN_ROWS), 2):
+        halves.append(Replay(replay.spaces, len(places)))
+        halves[-1].extend(replay[places])
+    both = np.concatenate([step_surprises(*pair, use_actions) for pair in (halves, halves[::-1])])
+    return (both > SURPRISE).sum(0) / max(len(both), FEWEST_COMPARED)
 
 
 def step_surprises(demos: Replay, replay: Replay, use_actions: bool) -> np.ndarray:

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from mlirl.envs.suite import TASKS
 
 from mlirl._core.spaces import Spaces, make_env
 from mlirl._core.transitions import Transitions
@@ -97,3 +98,12 @@ def test_an_expert_at_a_joints_limit_raises_no_alarm_when_the_agent_stays_short_
 
     agent = steps(rng.uniform(0.7, 0.97, 500))
     assert other_dynamics(steps(np.ones(200)), agent, True) is None
+
+
+@pytest.mark.parametrize("seed", [5, 6, 7])
+def test_state_that_each_episode_hides_raises_no_alarm_after_the_agents_first_few(seed):
+    task, rng = TASKS["beam"], np.random.default_rng(seed)
+    env = make_env(task.env_id)
+    shown, agent = Replay.of(record(task, env, 20, 500), Spaces.of(env)), Replay(Spaces.of(env), 1000)
+    agent.extend(Simulator(env, rng, 0.25).collect(lambda _: np.clip(0.5 * rng.normal(size=1), -1, 1), 1000))
+    assert other_dynamics(shown, agent, True) is None
