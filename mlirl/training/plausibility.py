@@ -80,7 +80,7 @@ def _own_surprises(replay: Replay, use_actions: bool) -> np.ndarray:
     for places in np.array_split(replay.latest(2 * KNOWN_ROWS), 2):
         halves.append(Replay(replay.spaces, len(places)))
         halves[-1].extend(replay[places])
-    both = np.concatenate([step_surprises(*pair, use_actions) for pair in (halves, halves[::-1])])
+    both = np.concatenate([step_surprises(halves[at], halves[1 - at], use_actions) for at in (0, 1)])
     return (both > SURPRISE).sum(0) / max(len(both), FEWEST_COMPARED)
 
 
