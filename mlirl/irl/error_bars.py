@@ -73,8 +73,7 @@ def _fit_member(
         [ranked.term(member, rng)] if ranked else []
     )
     # Some aids take their bearings from the untrained agent.
-    early = Replay(agent.spaces, min(len(agent), max(1, recipe.policy.random_steps)))
-    early.extend(agent[agent.latest()[: early.capacity]])
+    early = Replay.holding(agent.spaces, agent[agent.latest()[: max(1, recipe.policy.random_steps)]])
     for term in terms:
         term.look(own.expert, early)
     return fitted(Likelihood(member), terms, settings, rng, own.expert, agent, steps)

@@ -192,9 +192,7 @@ class SacLearner:
         simulator.begin_episode()
         rows = simulator.collect(self.act, most, episodes=self.recipe.rollouts)
         self.steps += len(rows.observations)
-        fresh = Replay(self.agent.spaces, len(rows.observations))
-        fresh.extend(rows)
-        return fresh
+        return Replay.holding(self.agent.spaces, rows)
 
     def state(self) -> dict[str, Any]:
         parts = {name: getattr(self, name).state() for name in ("agent", "experience", "replay", "explorer")}

@@ -35,6 +35,12 @@ class Replay:
             )
         return replay
 
+    @classmethod
+    def holding(cls, spaces: Spaces, rows: Transitions) -> "Replay":
+        replay = cls(spaces, len(rows.observations))
+        replay.extend(rows)
+        return replay
+
     def __len__(self) -> int:
         return min(self.added, self.capacity)
 

@@ -76,10 +76,8 @@ def other_dynamics(demos: Replay, replay: Replay, use_actions: bool) -> str | No
 
 def _own_surprises(replay: Replay, use_actions: bool) -> np.ndarray:
     """The shares of the agent's steps that surprise its other half, as where episodes hide some state."""
-    halves = []
-    for places in np.array_split(replay.latest(2 * KNOWN_ROWS), 2):
-        halves.append(Replay(replay.spaces, len(places)))
-        halves[-1].extend(replay[places])
+    parts = np.array_split(replay.latest(2 * KNOWN_ROWS), 2)
+    halves = [Replay.holding(replay.spaces, replay[places]) for places in parts]
     both = np.concatenate([step_surprises(halves[at], halves[1 - at], use_actions) for at in (0, 1)])
     return (both > SURPRISE).sum(0) / max(len(both), FEWEST_COMPARED)
 
