@@ -24,6 +24,7 @@ from mlirl.runs import Run
 RESULTS = Path(__file__).parent / "results" / "suite.json"
 SEEDS = (7, 8, 9)
 COLUMNS = {"policy": "Policy", "frozen": "Frozen reward", "moved": "Other dynamics", "true": "True reward"}
+VERDICT = ("pay_share", "likeness", "straying", "trusted")
 # Watching changes nothing that is learned, and less of it saves time.
 QUIET = {"watch.plots": False, "watch.curve_points": 0, "watch.progress": False, "watch.keep_state": False}
 
@@ -67,9 +68,7 @@ def measure(name: str, task: Task, variant: str, seed: int, columns: list[str]) 
         if column == "moved" and task.moved:
             env, kwargs = task.moved
             figures["old_policy"] = mlirl.evaluate(source, env, env_kwargs=kwargs)["normalized_score"]
-        figures |= {
-            key: result.get("reward_check", {}).get(key) for key in ("pay_share", "likeness", "trusted")
-        }
+        figures |= {key: result.get("reward_check", {}).get(key) for key in VERDICT}
         keep(f"{variant} {name} {column} {seed}", figures | {"steps": result["env_steps"]})
 
 
@@ -91,7 +90,7 @@ def print_table() -> None:
     print(f"| Variant | Task | {' | '.join(COLUMNS.values())} |\n" + "| --- " * (2 + len(COLUMNS)) + "|")
     for row, cells in rows.items():
         print("| " + " | ".join([*row, *(cell(cells.get(column, [])) for column in COLUMNS)]) + " |")
-    judged = [run for key, run in measured().items() if " frozen " in key]
+    judged = [run for key, run in measured().items() if " frozen " in key and "straying" in run]
     for label, runs in (
         ("under 0.5", [run for run in judged if run["score"] < 0.5]),
         ("over 0.8", [run for run in judged if run["score"] > 0.8]),

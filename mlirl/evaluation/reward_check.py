@@ -17,6 +17,7 @@ ROWS = 1500
 LEAST_VARIANCE, NEGLIGIBLE_DISTANCE = 0.02, 0.3
 # An agent is trusted if it has closed these shares of the way from a random agent to the demonstrations.
 LEAST_PAY, LEAST_LIKENESS = 0.65, 0.5
+MOST_STRAYING = 0.25
 
 _NO_PREFERENCE = (
     "The reward pays a random agent as much as the demonstrations. Learn it for more steps, or from more "
@@ -31,6 +32,11 @@ _EXPLOITED = (
     "The reward is exploited: the new agent is paid {pay:.0%} of the demonstrations' lead over a random "
     "agent, but its behaviour is only {likeness:.0%} like theirs. Learn the reward for more steps, so that "
     "it meets this behaviour, or from more episodes."
+)
+_STRAYS = (
+    "The reward is exploited: the new agent is paid {pay:.0%} of the demonstrations' lead over a random "
+    "agent, but goes where they never do, {straying:.0%} as far as a random agent. It may cut through "
+    "something that they avoid. Learn the reward for more steps, so that it meets this behaviour."
 )
 _TRUSTED = (
     "The new agent's behaviour is {likeness:.0%} like the demonstrations, and it is paid {pay:.0%} of their "
@@ -58,15 +64,20 @@ def check_reward(
     }
     lead = paid["demonstrations"] - paid["random"]
     pay = (paid["agent"] - paid["random"]) / lead if lead > 0 else None
-    likeness = _likeness(*(_spread(group, horizon) for group in groups.values()))
+    sides = _whitened(*(_spread(group, horizon) for group in groups.values()))
+    likeness, straying = _likeness(*sides), _straying(*sides)
     if pay is None:
         verdict, reason = "no_slope", _NO_PREFERENCE
     elif pay < LEAST_PAY:
         verdict, reason = "no_slope", _NO_SLOPE
+    elif likeness < LEAST_LIKENESS:
+        verdict, reason = "exploited", _EXPLOITED
+    elif straying is not None and straying > MOST_STRAYING:
+        verdict, reason = "exploited", _STRAYS
     else:
-        verdict, reason = ("exploited", _EXPLOITED) if likeness < LEAST_LIKENESS else ("trusted", _TRUSTED)
-    figures = {"pay_share": pay, "likeness": likeness, "paid": paid}
-    reason = reason.format(pay=pay, likeness=max(likeness, 0))
+        verdict, reason = "trusted", _TRUSTED
+    figures = {"pay_share": pay, "likeness": likeness, "straying": straying, "paid": paid}
+    reason = reason.format(pay=pay, likeness=max(likeness, 0), straying=straying)
     return {"trusted": verdict == "trusted", "verdict": verdict, "reason": reason, **figures}
 
 
@@ -93,24 +104,43 @@ def _moving(steps: _Steps) -> np.ndarray:
     return ~steps.ended if (~steps.ended).sum() > steps.observations.shape[1] else np.ones_like(steps.ended)
 
 
-def _likeness(*sides: _Steps) -> float:
+def _whitened(shown: _Steps, agent: _Steps, random: _Steps) -> list[_Steps]:
+    """By the demonstrations, so that what they hold steady counts most, such as a hand's gap to its goal."""
+    sides = shown, agent, random
+    mean, scale = mean_and_scale(np.concatenate([shown.observations, random.observations]))
+    points = [np.column_stack([(side.observations - mean) / scale, 2 * side.ended]) for side in sides]
+    variances, axes = np.linalg.eigh(np.cov(points[0][_moving(shown)].T))
+    axes = axes / np.sqrt(variances + LEAST_VARIANCE)
+    return [side._replace(observations=part @ axes) for side, part in zip(sides, points, strict=True)]
+
+
+def _likeness(shown: _Steps, agent: _Steps, random: _Steps) -> float:
     """1 less the agent's distance from the demonstrations, as a share of a random agent's.
 
-    It is an energy distance on logarithms, which weighs near and far alike. States are whitened by the
-    demonstrations, so that what those hold steady counts most, such as the gap between a hand and its goal.
+    It is an energy distance on logarithms, which weighs near and far alike.
     """
-    shown, agent, random = range(3)
-    mean, scale = mean_and_scale(np.concatenate([sides[shown].observations, sides[random].observations]))
-    points = [np.column_stack([(side.observations - mean) / scale, 2 * side.ended]) for side in sides]
-    variances, axes = np.linalg.eigh(np.cov(points[shown][_moving(sides[shown])].T))
-    points = [part @ axes / np.sqrt(variances + LEAST_VARIANCE) for part in points]
 
-    def apart(first: int, second: int) -> float:
-        distances = np.log(cdist(points[first], points[second]) + NEGLIGIBLE_DISTANCE)
+    def apart(first: _Steps, second: _Steps) -> float:
+        distances = np.log(cdist(first.observations, second.observations) + NEGLIGIBLE_DISTANCE)
         # Steps of one episode are near each other, which would count against a side with few episodes.
-        others = sides[first].episode[:, None] != sides[second].episode
-        return float(distances[others].mean() if first == second and others.any() else distances.mean())
+        others = first.episode[:, None] != second.episode
+        return float(distances[others].mean() if first is second and others.any() else distances.mean())
 
     among_shown = apart(shown, shown)
     near, far = (2 * apart(shown, side) - among_shown - apart(side, side) for side in (agent, random))
     return min(1.0, 1 - near / far) if far > 0 else 0.0
+
+
+def _straying(shown: _Steps, agent: _Steps, random: _Steps) -> float | None:
+    """The agent's mean distance to the nearest demonstrated state, as a share of a random agent's.
+
+    Likeness hardly feels a short cut that takes a few steps. Both distances count only beyond the one that a
+    demonstration has to the others, so a single episode gives no figure.
+    """
+    others = shown.episode[:, None] != shown.episode
+    if not others.any():
+        return None
+    usual = cdist(shown.observations, shown.observations).min(1, where=others, initial=np.inf).mean()
+    near, far = (cdist(side.observations, shown.observations).min(1).mean() for side in (agent, random))
+    # A random agent may itself keep to the demonstrated states.
+    return float(max(0, near - usual) / max(far - usual, usual, NEGLIGIBLE_DISTANCE))

@@ -45,6 +45,26 @@ def test_an_agent_that_ends_a_hair_from_the_experts_end_is_like_it():
     assert check_reward(FirstInput(), 0.99, trips([0, 0]), trips([0.15, 0.15]), random)["likeness"] > 0.85
 
 
+def test_a_short_cut_through_what_the_expert_goes_round_is_not_trusted():
+    def trips(detour, seed, episodes=8):
+        angles = np.linspace(np.pi, 0, 30)
+        path = np.vstack(
+            [np.column_stack([np.cos(angles), detour * np.sin(angles)]), np.tile([1, 0], (50, 1))]
+        )
+        return Demonstrations(
+            tuple(map(Episode, np.random.default_rng(seed).normal(path, 0.03, (episodes, 80, 2))))
+        )
+
+    random = around([-1, -0.1], 1)
+    round_about, straight = (
+        check_reward(FirstInput(), 0.99, trips(1, 0), trips(way, 2), random) for way in (1, 0)
+    )
+    assert round_about["trusted"] and round_about["straying"] < 0.02
+    assert straight["likeness"] > 0.5 and straight["verdict"] == "exploited"
+    assert "never do" in straight["reason"]
+    assert check_reward(FirstInput(), 0.99, trips(1, 0, episodes=1), trips(1, 2), random)["straying"] is None
+
+
 def test_a_reward_that_prefers_a_random_agent_is_not_trusted():
     check = check_reward(FirstInput(), 0.99, around([-1, 1], 0), around([-1, 1], 2), around([0, 0], 1))
     assert not check["trusted"] and "random agent as much" in check["reason"]
