@@ -65,12 +65,13 @@ UNDER_PRIOR = {
     "hopper": "recipe=fast steps=20000",
     "half_cheetah": "recipe=fast steps=30000",
     "walker2d": STEADY_WALKER,
+    **dict.fromkeys(("ant", "humanoid"), "recipe=steady steps=120000"),
 }
 CASES |= {f"default_{_name}": Case(f"env={_name}") for _name in UNDER_PRIOR}
 # The last three tasks' settings were chosen with the earlier seeds in view.
 for _name, _first in {"hopper": 1, "half_cheetah": 1, "walker2d": 11, "ant": 6, "humanoid": 6}.items():
     _seeds = tuple(range(_first, _first + 5))
-    _task = f"env={_name} {UNDER_PRIOR.get(_name, '')}"
+    _task = f"env={_name} {UNDER_PRIOR[_name]}"
     CASES[f"table_{_name}"] = Case(_task, _seeds)
     CASES[f"table_{_name}_state_only"] = Case(f"{_task} reward=state_only demos.actions=false", _seeds[:3])
     CASES[f"table_{_name}_bc"] = Case(f"env={_name} algo=bc steps=20000", (1,))

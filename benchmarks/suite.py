@@ -37,6 +37,7 @@ def finished(folder: Path, task: Task, start: Any) -> Run:
 def measure(name: str, task: Task, variant: str, seed: int, columns: list[str]) -> None:
     home, changes = RUNS / variant / name / str(seed), QUIET | VARIANTS[variant]
     recipe, steps = changes.pop("recipe", task.recipe), changes.pop("steps", task.steps)
+    true_steps = changes.get("new_steps", task.true_steps)
     new_steps = changes.pop("new_steps", task.new_steps)
     learner = {key: value for key, value in changes.items() if key == WIDTH}
 
@@ -52,7 +53,9 @@ def measure(name: str, task: Task, variant: str, seed: int, columns: list[str]) 
 
     def on_true_reward(folder: Path) -> Run:
         last = QUIET | learner | {"algo.candidates": 1, "algo.episodes": 1}
-        return mlirl.train(task.env, algo="expert", steps=new_steps, seed=seed, folder=folder, overrides=last)
+        return mlirl.train(
+            task.env, algo="expert", steps=true_steps, seed=seed, folder=folder, overrides=last
+        )
 
     for column in columns:
         if column == "true":

@@ -21,6 +21,7 @@ TURNED = {"turn": 1.57, "push": 3}
 # The Ant's joint angles, and the rates of all its angles.
 DEGREES = np.where(np.isin(np.arange(27), np.r_[5:13, 16:27]), np.degrees(1), 1)
 
+LONG = 300_000
 RUNNERS = {  # with the new agent's steps, for the shipped episodes' reward and for CS285's
     "half_cheetah": ("HalfCheetah", 200_000, 100_000),
     "hopper": ("Hopper", 100_000, 300_000),
@@ -33,7 +34,6 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
     "short": {"steps": 20_000},
     "likelihood": {"recipe": "likelihood", "steps": 50_000},
-    "reusable": {"recipe": "reusable"},  # what `env=gym` gives a task whose preset has another recipe
     "small": SMALL,
     # Poor rewards, on which the verdict is judged along with the good ones.
     "hasty": SMALL | {"steps": 3000, "new_steps": 25_000},
@@ -67,6 +67,7 @@ class Task(NamedTuple):
         None  # an environment with other dynamics, and its kwargs
     )
     recipe: str | None = None  # None is the preset's
+    true_steps: int = 100_000
 
     @property
     def factory(self) -> Any:
@@ -82,11 +83,12 @@ def tasks(more: Path | None, data: Path | None) -> dict[str, Task]:
             moved = (env_id, TURNED) if name in ("orbit", "ponds") else None
             known[name] = Task(env_id, partial(_recorded_by, module, name), moved=moved)
     for name, (body, new_steps, cs285_steps) in RUNNERS.items():
-        known[name] = Task(name, partial(_shipped, name), None, new_steps)
+        known[name] = Task(name, partial(_shipped, name), None, new_steps, true_steps=LONG)
         if data is not None:
             load = partial(mlirl.load_demonstrations, data / f"cs285_{body}-v4.pkl")
             known[f"cs285_{name}"] = Task(f"{body}-v4", load, 100_000, cs285_steps)
-    known |= {name: Task(name, partial(_shipped, name), None, 300_000) for name in ("ant", "humanoid")}
+    for name in ("ant", "humanoid"):
+        known[name] = Task(name, partial(_shipped, name), None, LONG, true_steps=LONG)
     known["ant_transfer"] = Task("custom_ant", _ant_demo, None, 60_000, ("disabled_ant", None))
     custom, disabled = (partial(_in_degrees, body) for body in ("CustomAnt", "DisabledAnt"))
     known["ant_degrees"] = Task(custom, _ant_demo_in_degrees, 60_000, 60_000, (disabled, None), "transfer")

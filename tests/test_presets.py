@@ -54,6 +54,13 @@ def test_a_preset_has_the_same_settings_on_both_sides(planned, name, choices):
     assert by_command == planned(mlirl.train, name, seed=3, **choices)
 
 
+@pytest.mark.parametrize("name", ["hopper", "half_cheetah", "walker2d", "ant", "humanoid"])
+def test_a_body_is_learned_the_same_way_without_its_preset(planned, name):
+    preset, (named, _) = PRESETS[name], planned(mlirl.train, name)
+    options = {"env_kwargs": preset.kwargs, "steps": preset.steps}
+    assert planned(mlirl.train, preset.id, mlirl.shipped_demonstrations(name), **options)[0] == named
+
+
 def test_overrides_and_aliases_are_the_same_on_both_sides(planned):
     changes = {"env.steady_cut": 400, "recipe.policy.tau": 0.1, "total_timesteps": 7, "env.recipe": "steady"}
     typed = " ".join(f"{key}={value}" for key, value in changes.items())
