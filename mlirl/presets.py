@@ -56,6 +56,7 @@ PRESETS = {
             id="Humanoid-v5",
             kwargs=_NO_FORCES,
             demos="humanoid",
+            steps=200_000,
             paper_steps=9_000_000,
             sac_steps=300_000,
         ),
