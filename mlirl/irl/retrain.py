@@ -7,12 +7,11 @@ import numpy as np
 
 from mlirl.irl.method import Context, SacMethod
 from mlirl.irl.terms import absorbed_share
-from mlirl.sac.fixed_reward import FixedRewardLearner
+from mlirl.sac.fixed_reward import FixedRewardLearner, search_steps
 from mlirl.sac.replay import Transitions
 from mlirl.settings import Retrain
 
 JUDGED_SHARE = 0.2  # the end of a trial, which stands for its policy
-LONGEST_SEARCH = 10_000
 
 
 class Retraining(SacMethod):
@@ -96,11 +95,10 @@ class Retraining(SacMethod):
 
 def _searching(context: Context) -> Context:
     """An agent that has never seen the prized end keeps to the best loop that it knows, so it looks first."""
-    experiment = context.experiment
-    recipe, steps = experiment.recipe, int(experiment.recipe.search_share * experiment.steps)
+    experiment, recipe = context.experiment, context.experiment.recipe
     if context.reward is None or not context.reward.prizes_an_end:
         return context
-    policy = replace(recipe.policy, random_steps=max(recipe.policy.random_steps, min(steps, LONGEST_SEARCH)))
+    policy = replace(recipe.policy, random_steps=search_steps(recipe, experiment.steps))
     return replace(context, experiment=replace(experiment, recipe=replace(recipe, policy=policy)))
 
 

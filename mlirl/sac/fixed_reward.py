@@ -1,6 +1,7 @@
 """SAC on a reward that never changes, so that each row is scored once."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,13 @@ from mlirl.sac.learner import SacLearner
 from mlirl.sac.replay import Replay, Transitions
 from mlirl.sac.simulator import Experience
 from mlirl.settings import Recipe
+
+LONGEST_SEARCH, SEARCH_ROUND = 10_000, 1000
+
+
+def search_steps(recipe: Recipe, budget: int) -> int:
+    """The most random steps that a run spends on looking for a goal."""
+    return max(recipe.policy.random_steps, min(int(recipe.search_share * budget), LONGEST_SEARCH))
 
 
 class FixedRewardLearner(SacLearner):
@@ -30,6 +38,18 @@ class FixedRewardLearner(SacLearner):
     def gather(self, steps: int) -> None:
         rows = self.experience.collect(self.act, steps)
         self._rewards[self.replay.extend(rows)] = self._pay(rows)
+        added, planned = self.replay.added, self.settings.random_steps
+        if added - steps < planned <= added and self._found_nothing():
+            longer = min(added + SEARCH_ROUND, search_steps(self.recipe, self.budget))
+            self.settings = replace(self.settings, random_steps=max(planned, longer))
+
+    def _found_nothing(self) -> bool:
+        """No episode has ended, and the reward was only a cost of acting. It would teach keeping still."""
+        places = self.replay.latest()
+        rows, paid = self.replay[places], self._rewards[places].astype(float)
+        costs = np.column_stack([np.ones(len(paid)), rows.actions, rows.actions**2, np.abs(rows.actions)])
+        unexplained = paid - costs @ np.linalg.lstsq(costs, paid, rcond=None)[0]
+        return not rows.terminated.any() and bool(np.abs(unexplained).max() <= 1e-5 * np.abs(paid).max())
 
     def improve(self, reward: Any = None) -> Replay:
         return super().improve(reward)
@@ -38,8 +58,11 @@ class FixedRewardLearner(SacLearner):
         return self._rewards[places]
 
     def state(self) -> dict[str, Any]:
-        return super().state() | {"rewards": self._rewards[: len(self.replay)]}
+        own = {"rewards": self._rewards[: len(self.replay)], "random_steps": self.settings.random_steps}
+        return super().state() | own
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self._rewards[: len(self.replay)] = state["rewards"]
+        random_steps = state.get("random_steps", self.settings.random_steps)
+        self.settings = replace(self.settings, random_steps=random_steps)

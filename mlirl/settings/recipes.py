@@ -144,7 +144,7 @@ class Recipe:
     starts: int = setting(1, "New agents that retraining tries, as far as half its steps allow.", at_least(1))
     trial_steps: int = setting(50_000, "Steps for each of them, before the best goes on alone.", at_least(1))
     search_share: float = setting(
-        0.1, "If a reward prizes an end, the share of retraining spent on random steps.", SHARE, before=0.0
+        0.1, "The share of the run that random steps may spend on finding a goal.", SHARE, before=0.0
     )
     policy: PolicySettings = setting(PolicySettings(), "Soft actor-critic.")
     reward: RewardSettings = setting(RewardSettings(), "The reward network and its gradient step.")

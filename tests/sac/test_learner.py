@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from mlirl._core.spaces import Spaces
 from mlirl.demos import Demonstrations, Episode
 from mlirl.sac.agent import Agent
+from mlirl.sac.fixed_reward import FixedRewardLearner
 from mlirl.sac.learner import SacLearner
 from mlirl.sac.replay import Replay, Transitions
 from mlirl.sac.simulator import Simulator
@@ -164,3 +165,26 @@ def test_recent_rows_are_drawn_more_often_and_the_oldest_still_are(recency, newe
     drawn = replay[replay.draw_recent(np.random.default_rng(0), (20_000,), recency)].observations.ravel()
     assert set(drawn) == set(range(30, 130))
     assert (drawn >= 105).mean() == pytest.approx(newest_quarter, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("end", "pay", "searched"),
+    [
+        (None, lambda rows: -0.1 * rows.actions[:, 0] ** 2, 3000),
+        (None, lambda rows: np.zeros(len(rows.actions)), 3000),
+        (None, lambda rows: rows.observations[:, 0] == 3, 100),
+        (4, lambda rows: -np.ones(len(rows.actions)), 100),
+    ],
+)
+def test_random_steps_go_on_while_the_reward_is_only_a_cost_of_acting(end, pay, searched):
+    def fixed():
+        plain = learner_on(end, random_steps=100)
+        return FixedRewardLearner(plain.agent, plain.experience, plain.recipe, 30_000, pay)
+
+    first, learner = fixed(), fixed()
+    first.improve()
+    first.improve()
+    learner.restore(first.state())
+    while not learner.agent.updates:
+        learner.improve()
+    assert learner.steps == searched + 50
