@@ -17,7 +17,8 @@ ROWS = 1500
 LEAST_VARIANCE, NEGLIGIBLE_DISTANCE = 0.02, 0.3
 # An agent is trusted if it has closed these shares of the way from a random agent to the demonstrations.
 LEAST_PAY, LEAST_LIKENESS = 0.65, 0.5
-MOST_STRAYING = 0.25
+# Another gait is unlike the demonstrations too, so less likeness will do where straying can be judged.
+MOST_STRAYING, LEAST_LIKENESS_NEARBY = 0.25, 0.2
 
 _NO_PREFERENCE = (
     "The reward pays a random agent as much as the demonstrations. Learn it for more steps, or from more "
@@ -70,7 +71,7 @@ def check_reward(
         verdict, reason = "no_slope", _NO_PREFERENCE
     elif pay < LEAST_PAY:
         verdict, reason = "no_slope", _NO_SLOPE
-    elif likeness < LEAST_LIKENESS:
+    elif likeness < (LEAST_LIKENESS if straying is None else LEAST_LIKENESS_NEARBY):
         verdict, reason = "exploited", _EXPLOITED
     elif straying is not None and straying > MOST_STRAYING:
         verdict, reason = "exploited", _STRAYS

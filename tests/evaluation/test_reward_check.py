@@ -65,6 +65,15 @@ def test_a_short_cut_through_what_the_expert_goes_round_is_not_trusted():
     assert check_reward(FirstInput(), 0.99, trips(1, 0, episodes=1), trips(1, 2), random)["straying"] is None
 
 
+@pytest.mark.parametrize(
+    ("likeness", "episodes", "trusted"), [(0.35, 8, True), (0.35, 1, False), (0, 8, False)]
+)
+def test_another_manner_is_trusted_only_if_known_to_stay_near(monkeypatch, likeness, episodes, trusted):
+    monkeypatch.setattr("mlirl.evaluation.reward_check._likeness", lambda *_: likeness)
+    shown = around([1, 1], 0).first(episodes)
+    assert check_reward(FirstInput(), 0.99, shown, around([1, 1], 2), around([0, 0], 1))["trusted"] == trusted
+
+
 def test_a_reward_that_prefers_a_random_agent_is_not_trusted():
     check = check_reward(FirstInput(), 0.99, around([-1, 1], 0), around([-1, 1], 2), around([0, 0], 1))
     assert not check["trusted"] and "random agent as much" in check["reason"]
