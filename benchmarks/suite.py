@@ -17,7 +17,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 import mlirl
-from benchmarks.suite_tasks import RUNS, VARIANTS, WIDTH, Task, tasks
+from benchmarks.suite_tasks import RATE, RUNS, VARIANTS, WIDTH, Task, tasks
 from mlirl._io.files import write_json
 from mlirl.runs import Run
 
@@ -39,7 +39,7 @@ def measure(name: str, task: Task, variant: str, seed: int, columns: list[str]) 
     recipe, steps = changes.pop("recipe", task.recipe), changes.pop("steps", task.steps)
     true_steps = changes.get("new_steps", task.true_steps)
     new_steps = changes.pop("new_steps", task.new_steps)
-    learner = {key: value for key, value in changes.items() if key == WIDTH}
+    learner = {key: value for key, value in changes.items() if key in (WIDTH, RATE)}
 
     def learn(folder: Path) -> Run:
         options: dict[str, Any] = {"reward": "state_only", "recipe": recipe, "steps": steps, "seed": seed}
@@ -85,9 +85,14 @@ def measured() -> dict[str, dict[str, Any]]:
     return json.loads(RESULTS.read_text()) if RESULTS.is_file() else {}
 
 
+def _by_seed(entry: tuple[str, Any]) -> tuple[str, int]:
+    run, _, seed = entry[0].rpartition(" ")
+    return run, int(seed)
+
+
 def print_table() -> None:
     rows: dict[tuple[str, str], dict[str, list[float]]] = {}
-    for key, figures in measured().items():
+    for key, figures in sorted(measured().items(), key=_by_seed):
         variant, name, column, _ = key.split()
         rows.setdefault((variant, name), {}).setdefault(column, []).append(figures["score"])
     print(f"| Variant | Task | {' | '.join(COLUMNS.values())} |\n" + "| --- " * (2 + len(COLUMNS)) + "|")

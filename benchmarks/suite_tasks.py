@@ -28,12 +28,13 @@ RUNNERS = {  # with the new agent's steps, for the shipped episodes' reward and 
     "walker2d": ("Walker2d", 160_000, 160_000),
 }
 
-WIDTH = "recipe.policy.width"
+WIDTH, RATE = "recipe.policy.width", "recipe.policy.learning_rate"
 SMALL: dict[str, Any] = {"steps": 30_000, "new_steps": 30_000, WIDTH: 64}
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
     "short": {"steps": 20_000},
     "likelihood": {"recipe": "likelihood", "steps": 50_000},
+    "wide": {WIDTH: 256, RATE: 0.001},
     "small": SMALL,
     # Poor rewards, on which the verdict is judged along with the good ones.
     "hasty": SMALL | {"steps": 3000, "new_steps": 25_000},

@@ -113,7 +113,7 @@ def test_a_checkpoint_without_trials_resumes():
     ("prized", "share", "searches"), [(True, 0.5, True), (False, 0.5, False), (True, 0, False)]
 )
 def test_a_new_agent_looks_for_a_prized_end_before_it_learns(prized, share, searches):
-    method = retraining(Phases(()), np.zeros_like, 400, prized, starts=1, search_share=share)
+    method = retraining(gym.make("Pendulum-v1"), np.cos, 400, prized, starts=1, search_share=share)
     while method.steps < 200:
         method.advance()
     assert (method.updates == 0) == searches
