@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from benchmarks.suite import SEEDS
 from mlirl._io.files import write_json
 
 ROOT = Path(__file__).parents[1]
@@ -16,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 def options(doc: str, tasks: Collection[str]) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=doc, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--tasks", choices=tasks, nargs="*", default=list(tasks))
-    parser.add_argument("--seeds", type=int, nargs="+", default=(7, 8, 9))
+    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
     parser.add_argument("--more-tasks", type=_module, help="a module with TASKS and record(id, expert, path)")
     parser.add_argument("--steps", type=int, help="for each run, in place of the defaults")
     return parser
