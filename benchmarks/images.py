@@ -8,7 +8,6 @@ Finished runs are skipped and broken ones resumed. Each has a process of its own
 """
 
 import argparse
-import json
 import multiprocessing
 import resource
 import sys
@@ -25,13 +24,11 @@ from mlirl.envs import suite
 
 import mlirl
 from benchmarks.image_scenes import Painted, chase, pendulum, puck
-from benchmarks.suite import SEEDS, cell
+from benchmarks.kept import SEEDS, Results, cell
 from benchmarks.suite_tasks import EPISODES, RECORDING_SEED
-from mlirl._io.files import write_json
 from mlirl.demos import Demonstrations, record
 
-RESULTS = Path(__file__).parent / "results" / "images.json"
-RUNS = Path(__file__).parents[1] / "runs" / "images"
+RESULTS = Results("images")
 STEPS, FRAMES = 100_000, 2
 COLUMNS = ("policy", "frozen")
 
@@ -79,7 +76,7 @@ def demonstrations(env: gym.Env, expert: Callable[..., Any]) -> Demonstrations:
 
 
 def measure(name: str, seed: int, column: str, more: Path | None) -> dict[str, Any]:
-    (make, expert), home = task_of(SCENES[name], more), RUNS / name / str(seed)
+    (make, expert), home = task_of(SCENES[name], more), RESULTS.runs / name / str(seed)
     folder, quiet = (
         home / column,
         {"watch.curve_points": 0, "watch.progress": False, "watch.keep_state": False},
@@ -97,15 +94,11 @@ def measure(name: str, seed: int, column: str, more: Path | None) -> dict[str, A
     return figures | {"cpu_seconds": round(time.process_time())}
 
 
-def measured() -> dict[str, dict[str, Any]]:
-    return json.loads(RESULTS.read_text()) if RESULTS.is_file() else {}
-
-
 def print_table() -> None:
     print("| Task | Policy | Frozen reward | Peak memory, GB |\n" + "| --- " * 4 + "|")
     for name in SCENES:
         runs = [
-            [run for key, run in measured().items() if key.startswith(f"{name} {column} ")]
+            [run for key, run in RESULTS.read().items() if key.startswith(f"{name} {column} ")]
             for column in COLUMNS
         ]
         if any(runs):
@@ -129,10 +122,10 @@ def main() -> None:
     for seed in () if arguments.table else arguments.seeds:
         for name in arguments.tasks or known:
             for column in arguments.columns:
-                if (key := f"{name} {column} {seed}") not in measured():
+                if (key := f"{name} {column} {seed}") not in RESULTS.read():
                     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                         figures = pool.submit(measure, name, seed, column, arguments.more_tasks).result()
-                    write_json(RESULTS, dict(sorted((measured() | {key: figures}).items())))
+                    RESULTS.keep(key, figures)
     print_table()
 
 

@@ -1,17 +1,20 @@
-"""What the benchmarks of rankings and of error bars share: their options, and a file of results."""
+"""What the benchmarks of learning share: the published seeds, options, and a file of results."""
 
 import argparse
 import json
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from benchmarks.suite import SEEDS
+import numpy as np
+from filelock import FileLock
+
 from mlirl._io.files import write_json
 
 ROOT = Path(__file__).parents[1]
+SEEDS = (7, 8, 9)
 
 
 def options(doc: str, tasks: Collection[str]) -> argparse.ArgumentParser:
@@ -28,7 +31,14 @@ def _module(path: str) -> Any:
     return import_module(Path(path).stem)
 
 
+def cell(scores: Sequence[float]) -> str:
+    each = ", ".join(f"{score:.2f}" for score in scores)
+    return f"{np.mean(scores):.2f} ± {np.std(scores, ddof=1):.2f} ({each})" if len(scores) > 1 else each
+
+
 class Results:
+    """Figures by key, which several processes may add to."""
+
     def __init__(self, name: str) -> None:
         self.file, self.runs = ROOT / "benchmarks" / "results" / f"{name}.json", ROOT / "runs" / name
         self.runs.mkdir(parents=True, exist_ok=True)
@@ -40,7 +50,8 @@ class Results:
         rounded = {
             name: round(each, 3) if isinstance(each, float) else each for name, each in figures.items()
         }
-        write_json(self.file, dict(sorted((self.read() | {key: rounded}).items())))
+        with FileLock(self.runs / "results.lock"):
+            write_json(self.file, dict(sorted((self.read() | {key: rounded}).items())))
 
     def print(self) -> None:
         for key, figures in self.read().items():

@@ -2,29 +2,29 @@
 
     python -m benchmarks.offline_short hopper half_cheetah --seeds 1
 
-A score is 0 for a random agent and 1 for the expert's whole episodes. A finished run is skipped and a broken
-one resumed.
+A score is 0 for a random agent and 1 for the expert's whole episodes. A measured cell is skipped and a broken
+run resumed.
 """
 
 import argparse
-import json
 from pathlib import Path
 from typing import Any
 
 from benchmarks import suite_tasks
+from benchmarks.kept import Results
 from benchmarks.offline_logs import mixed_log, short_demonstration
-from benchmarks.resumable import RESULTS, ROOT, retrained, trained
-from mlirl._io.files import write_json
+from benchmarks.resumable import retrained, trained
 from mlirl.runs.run import Run
 
-FILE, RUNS = RESULTS / "offline_short.json", ROOT / "runs" / "offline_short"
+RESULTS = Results("offline_short")
 CLONING_STEPS = 5000
 COLUMNS = ("offline", "frozen", "bc", "bc_on_log", "no_adoption")
+COUNTS = ("return_mean", "adopted_steps")
 
 
 def measure(name: str, task: suite_tasks.Task, seed: int, column: str, given: argparse.Namespace) -> Run:
-    log, demo = mixed_log(task, RUNS / name), short_demonstration(task, given.shown)
-    folder = RUNS / name / f"{column}_{given.shown}_{given.steps}_{seed}"
+    log, demo = mixed_log(task, RESULTS.runs / name), short_demonstration(task, given.shown)
+    folder = RESULTS.runs / name / f"{column}_{given.shown}_{given.steps}_{seed}"
     if column == "frozen":
         return retrained(folder, measure(name, task, seed, "offline", given), steps=100_000, seed=seed)
     if column.startswith("bc"):
@@ -53,16 +53,14 @@ def main() -> None:
         for name in given.tasks:
             expert = tasks[name].demos().return_mean
             for column in given.columns:
+                key = f"{name} shown={given.shown} steps={given.steps} {column} {seed}"
+                if key in RESULTS.read():
+                    continue
                 result = measure(name, tasks[name], seed, column, given).result
                 score = (result["return_mean"] - result["random_return"]) / (expert - result["random_return"])
-                figures = {"score": round(score, 3)}
-                figures |= {
-                    key: round(result[key]) for key in ("return_mean", "adopted_steps") if key in result
-                }
-                key = f"{name} shown={given.shown} steps={given.steps} {column} {seed}"
-                print(key, figures, flush=True)
-                kept = json.loads(FILE.read_text()) if FILE.is_file() else {}
-                write_json(FILE, dict(sorted((kept | {key: figures}).items())))
+                counts = {name: round(result[name]) for name in COUNTS if name in result}
+                RESULTS.keep(key, {"score": score} | counts)
+    RESULTS.print()
 
 
 if __name__ == "__main__":

@@ -3,14 +3,14 @@
     python -m benchmarks.paper_recipe
     python -m benchmarks.paper_recipe --steps 7000    # a trial, which is not kept
 
-A finished run is skipped and a broken one resumed.
+A measured run is skipped and a broken one resumed. Start one process a core; they share out the runs.
 """
 
 import argparse
 
-from benchmarks.table_1 import fill
+from benchmarks.table_1 import fill, print_table
 
-RUNS = ((1, "hopper"), (1, "half_cheetah"), (2, "hopper"), (3, "hopper"))
+RUNS = ((1, "half_cheetah"), (1, "hopper"), (2, "hopper"), (3, "hopper"))
 
 
 def main() -> None:
@@ -19,7 +19,8 @@ def main() -> None:
     parser.add_argument("--steps", type=int, help="of every run, in place of the authors'")
     given = parser.parse_args()
     cells = [(seed, task, "ml_irl") for seed, task in RUNS if not given.tasks or task in given.tasks]
-    fill("table_1_paper", cells, "paper", given.steps)
+    fill(cells, "paper", given.steps)
+    print_table("paper")
 
 
 if __name__ == "__main__":

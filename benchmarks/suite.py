@@ -9,20 +9,17 @@ Finished runs are skipped and broken ones resumed. Start one process a core; the
 """
 
 import argparse
-import json
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from filelock import FileLock, Timeout
 
 import mlirl
+from benchmarks.kept import SEEDS, Results, cell
 from benchmarks.suite_tasks import LEARNER, RUNS, VARIANTS, Task, tasks
-from mlirl._io.files import write_json
 from mlirl.runs import Run
 
-RESULTS = Path(__file__).parent / "results" / "suite.json"
-SEEDS = (7, 8, 9)
+RESULTS = Results("suite")
 COLUMNS = {"policy": "Policy", "frozen": "Frozen reward", "moved": "Other dynamics", "true": "True reward"}
 VERDICT = ("pay_share", "likeness", "straying", "trusted")
 # Watching changes nothing that is learned, and less of it saves time.
@@ -71,18 +68,9 @@ def measure(name: str, task: Task, variant: str, seed: int, columns: list[str]) 
         if column == "moved" and task.moved:
             env, kwargs = task.moved
             figures["old_policy"] = mlirl.evaluate(source, env, env_kwargs=kwargs)["normalized_score"]
-        figures |= {key: result.get("reward_check", {}).get(key) for key in VERDICT}
-        keep(f"{variant} {name} {column} {seed}", figures | {"steps": result["env_steps"]})
-
-
-def keep(key: str, figures: dict[str, Any]) -> None:
-    kept = {name: round(v, 3) if isinstance(v, float) else v for name, v in figures.items() if v is not None}
-    with FileLock(RUNS / "results.lock"):
-        write_json(RESULTS, dict(sorted((measured() | {key: kept}).items())))
-
-
-def measured() -> dict[str, dict[str, Any]]:
-    return json.loads(RESULTS.read_text()) if RESULTS.is_file() else {}
+        check = result.get("reward_check", {})
+        figures |= {key: check[key] for key in VERDICT if check.get(key) is not None}
+        RESULTS.keep(f"{variant} {name} {column} {seed}", figures | {"steps": result["env_steps"]})
 
 
 def _by_seed(entry: tuple[str, Any]) -> tuple[str, int]:
@@ -92,23 +80,18 @@ def _by_seed(entry: tuple[str, Any]) -> tuple[str, int]:
 
 def print_table() -> None:
     rows: dict[tuple[str, str], dict[str, list[float]]] = {}
-    for key, figures in sorted(measured().items(), key=_by_seed):
+    for key, figures in sorted(RESULTS.read().items(), key=_by_seed):
         variant, name, column, _ = key.split()
         rows.setdefault((variant, name), {}).setdefault(column, []).append(figures["score"])
     print(f"| Variant | Task | {' | '.join(COLUMNS.values())} |\n" + "| --- " * (2 + len(COLUMNS)) + "|")
     for row, cells in rows.items():
         print("| " + " | ".join([*row, *(cell(cells.get(column, [])) for column in COLUMNS)]) + " |")
-    judged = [run for key, run in measured().items() if " frozen " in key and "straying" in run]
+    judged = [run for key, run in RESULTS.read().items() if " frozen " in key and "straying" in run]
     for label, runs in (
         ("under 0.5", [run for run in judged if run["score"] < 0.5]),
         ("over 0.8", [run for run in judged if run["score"] > 0.8]),
     ):
         print(f"Frozen rewards {label}: {sum(not run['trusted'] for run in runs)} of {len(runs)} flagged.")
-
-
-def cell(scores: list[float]) -> str:
-    each = ", ".join(f"{score:.2f}" for score in scores)
-    return f"{np.mean(scores):.2f} ± {np.std(scores, ddof=1):.2f} ({each})" if len(scores) > 1 else each
 
 
 def main() -> None:
@@ -124,7 +107,6 @@ def main() -> None:
     known = tasks(arguments.more_tasks, arguments.data)
     if unknown := set(arguments.tasks) - set(known):
         parser.error(f"there is no task {', '.join(unknown)}; choose from {', '.join(known)}")
-    RUNS.mkdir(parents=True, exist_ok=True)
     for seed in () if arguments.table else arguments.seeds:
         for name in arguments.tasks or known:
             try:

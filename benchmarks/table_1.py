@@ -2,20 +2,23 @@
 
     python -m benchmarks.table_1
     python -m benchmarks.table_1 --tasks hopper --seeds 1 --steps 2500    # a trial, which is not kept
+    python -m benchmarks.table_1 --table                                  # only print what has been measured
 
 Every cell gets one seed before any gets a second. A measured cell is skipped and a broken run resumed.
-Start one process a core, each with its own --tasks.
+Start one process a core; they share out the runs.
 """
 
 import argparse
-import json
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
-from benchmarks.resumable import RESULTS, ROOT, retrained, trained
-from mlirl._io.files import write_json
+from benchmarks.kept import ROOT, Results, cell
+from benchmarks.resumable import QUIET, retrained, trained
 from mlirl.settings import ALGORITHMS
 
 TASKS = ("hopper", "half_cheetah", "walker2d", "ant", "humanoid")
@@ -26,38 +29,52 @@ RUNS = ROOT / "runs" / "table_1"
 Cell = tuple[int, str, str]  # seed, task, algo
 
 
-def measure(cell: Cell, recipe: str | None, steps: int | None, frozen: bool) -> dict[str, Any]:
-    seed, task, algo = cell
+def measure(where: Cell, recipe: str | None, steps: int | None, frozen: bool) -> dict[str, Any] | None:
+    """None if another process is at it."""
+    seed, task, algo = where
     folder = RUNS / f"{task}_{algo}_{recipe or 'default'}_{steps or 'full'}_{seed}"
-    run = trained(folder, task, algo=algo, recipe=recipe, steps=steps, seed=seed)
-    figures = {key: run.result[key] for key in ("normalized_score", "return_mean", "env_steps", "seconds")}
-    if frozen:
-        new = retrained(folder / "evaluations" / "frozen", run, steps=steps, seed=seed).result
-        figures |= {"frozen_score": new["normalized_score"], "frozen_seconds": new["seconds"]}
-    return {key: round(figure, 3) for key, figure in figures.items()}
+    # A run of hours should show how it is doing.
+    watch = replace(QUIET, curve_points=30, curve_episodes=5) if recipe == "paper" else QUIET
+    with suppress(Timeout), FileLock(f"{folder}.lock", timeout=0):
+        run = trained(folder, task, algo=algo, recipe=recipe, steps=steps, seed=seed, watch=watch)
+        figures = {
+            key: run.result[key] for key in ("normalized_score", "return_mean", "env_steps", "seconds")
+        }
+        if frozen:
+            new = retrained(folder / "evaluations" / "frozen", run, steps=steps, seed=seed).result
+            figures |= {"frozen_score": new["normalized_score"], "frozen_seconds": new["seconds"]}
+        return figures
+    return None
 
 
-def fill(name: str, cells: list[Cell], recipe: str | None, steps: int | None, retrain: bool = True) -> None:
-    """Measure the cells that the results' file `name` lacks. Only runs of full length go into it."""
-    file = RESULTS / f"{name}.json"
+def results_of(recipe: str | None) -> Results:
+    return Results(f"table_1_{recipe}" if recipe else "table_1")
 
-    def kept() -> dict[str, dict[str, Any]]:
-        return json.loads(file.read_text()) if file.is_file() and steps is None else {}
 
-    print("| Task | Method | Seed | Score | Frozen | Seconds |\n" + "| --- " * 6 + "|")
+def fill(cells: Iterable[Cell], recipe: str | None, steps: int | None, retrain: bool = True) -> None:
+    """Measure the cells that the recipe's results lack. Only runs of full length are kept."""
+    results = results_of(recipe)
     for seed, task, algo in cells:
         key = f"{task} {algo} {seed}"
-        wanted = retrain and seed == FROZEN_SEED and ALGORITHMS[algo].learns_reward
-        figures = kept().get(key, {})
-        if ("frozen_score" if wanted else "normalized_score") not in figures:
-            figures = measure((seed, task, algo), recipe, steps, wanted)
+        frozen = retrain and seed == FROZEN_SEED and ALGORITHMS[algo].learns_reward
+        if steps is None and ("frozen_score" if frozen else "normalized_score") in results.read().get(
+            key, {}
+        ):
+            continue
+        if figures := measure((seed, task, algo), recipe, steps, frozen):
+            print(key, figures, flush=True)
             if steps is None:
-                with FileLock(RUNS / "results.lock"):
-                    write_json(file, dict(sorted((kept() | {key: figures}).items())))
-        frozen = f"{figures['frozen_score']:.2f}" if "frozen_score" in figures else ""
-        seconds = figures["seconds"] + figures.get("frozen_seconds", 0)
-        score = figures["normalized_score"]
-        print(f"| {task} | {algo} | {seed} | {score:.2f} | {frozen} | {seconds:.0f} |", flush=True)
+                results.keep(key, figures)
+
+
+def print_table(recipe: str | None) -> None:
+    kept = results_of(recipe).read()
+    print("| Task | Method | The run's policy | New agent on the frozen reward |\n" + "| --- " * 4 + "|")
+    for task, algo in product(TASKS, ALGOS):
+        if runs := [run for key, run in kept.items() if key.startswith(f"{task} {algo} ")]:
+            policy = cell([run["normalized_score"] for run in runs])
+            frozen = cell([run["frozen_score"] for run in runs if "frozen_score" in run])
+            print(f"| `{task}` | `{algo}` | {policy} | {frozen} |")
 
 
 def main() -> None:
@@ -68,10 +85,13 @@ def main() -> None:
     parser.add_argument("--recipe", help="one for all methods, in place of each one's default")
     parser.add_argument("--steps", type=int, help="of every run, in place of the task's default")
     parser.add_argument("--policies-only", action="store_true", help="leave the frozen scores for later")
+    parser.add_argument("--table", action="store_true")
     given = parser.parse_args()
-    name = f"table_1_{given.recipe}" if given.recipe else "table_1"
-    cells = list(product(given.seeds, given.tasks, given.algos))
-    fill(name, cells, given.recipe, given.steps, not given.policies_only)
+    if not given.table:
+        fill(
+            product(given.seeds, given.tasks, given.algos), given.recipe, given.steps, not given.policies_only
+        )
+    print_table(given.recipe)
 
 
 if __name__ == "__main__":

@@ -223,7 +223,6 @@ class Recipe:
             schedule=False,
             temperature=0.2,
             actor_every=1,
-            burst=1,
             random_episode=0,
             lookahead=1,
             normalize_critic=False,
@@ -237,7 +236,7 @@ class Recipe:
             activation="relu",
             inputs="raw",
             learning_rate=1e-4,
-            weight_decay=1e-3,
+            weight_decay=1e-6,  # Their 0.001 is beside a loss that sums 1,000 steps, and ours is a mean.
             batch_size=0,
             history_share=0.0,
             closeness=0.0,

@@ -141,14 +141,16 @@ def test_gates_ignore_scale_and_sign_and_always_leave_an_input_open(weights, fac
 def test_the_papers_recipe_has_none_of_the_additions():
     paper = Recipe.paper()
     authors = {"width": 256, "batch_size": 100, "learning_rate": 1e-3, "temperature": 0.2}
-    plain = {"actor_every": 1, "lookahead": 1, "burst": 1, "expert_share": 0, "cloning": 0}
+    plain = {"actor_every": 1, "lookahead": 1, "expert_share": 0, "cloning": 0}
     plain["random_episode"] = 0
     off = {"schedule": False, "normalize_critic": False, "standardize": False, "infer_actions": False}
     plain |= {"wander": 0, "lapses": 0, "pessimism": 1, "target_rate": 0.005}
     off |= {"scale_rewards": False, "tune_temperature": False, "weigh_errors": False, "rare_failures": 0}
     assert vars(paper.policy).items() >= (authors | plain | off).items()
     reward = paper.reward
-    assert (reward.learning_rate, reward.weight_decay, reward.clamp, reward.inputs) == (1e-4, 1e-3, 10, "raw")
+    assert (reward.learning_rate, reward.clamp, reward.inputs) == (1e-4, 10, "raw")
+    # The authors' loss is the mean gap times an episode's 1,000 steps.
+    assert 1000 * reward.weight_decay == pytest.approx(1e-3)
     assert not any([reward.closeness, reward.headway, reward.square_penalty, reward.gradient_penalty])
     assert not any(
         [reward.order, reward.splices, reward.saturation, reward.same_circumstances, reward.endings]
