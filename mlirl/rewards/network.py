@@ -158,15 +158,20 @@ class RewardNetwork(nn.Module):
         return values.float().reshape(*inputs.shape[:-1], 1)
 
     @torch.no_grad()
+    def outputs(self, observations: np.ndarray, actions: np.ndarray | None) -> Tensor:
+        """`forward` on many rows."""
+        inputs = self.inputs(observations, actions)
+        values = torch.cat([self(block) for block in inputs.flatten(0, -2).split(BLOCK_ROWS)])
+        return values.reshape(inputs.shape[:-1])
+
+    @torch.no_grad()
     def score(self, rows: Transitions) -> np.ndarray:
         """Each row's reward above the absorbing state's.
 
         A constant shift of all rewards changes no choice. After this one the absorbing state pays 0, which
         is what every RL algorithm assumes of a true end.
         """
-        inputs = self.inputs(rows.observations, rows.actions)
-        values = torch.cat([self(block) for block in inputs.flatten(0, -2).split(BLOCK_ROWS)])
-        paid = self.paid(values).reshape(inputs.shape[:-1]).numpy()
+        paid = self.paid(self.outputs(rows.observations, rows.actions)).numpy()
         if self.ending is not None and (ended := rows.terminated > 0).any():
             paid[ended] += self.end_bonus(rows.next_observations[ended])
         return paid

@@ -1,6 +1,6 @@
 """SAC as the loop's policy step: gather experience, score it with the current reward, update."""
 
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -27,6 +27,12 @@ WORTH_GOING_ON = 0.1  # a step's mean reward, in the critics' units, above which
 class Scorer(Protocol):
     def score(self, rows: Transitions) -> np.ndarray:
         """Each row's reward, on a scale where the state after a true end pays 0."""
+
+
+@runtime_checkable
+class KernelScorer(Protocol):
+    def score_at(self, replay: Replay, places: np.ndarray) -> np.ndarray:
+        """`score(replay[places])`, by the reward's kernel."""
 
 
 class SacLearner:
@@ -192,6 +198,8 @@ class SacLearner:
     def score(self, replay: Replay, reward: Scorer, places: np.ndarray) -> np.ndarray:
         if isinstance(reward, RewardNetwork) and self.agent.uses_kernels:
             return score_rows(reward, replay, places)
+        if isinstance(reward, KernelScorer) and self.agent.uses_kernels:
+            return reward.score_at(replay, places)
         return reward.score(replay[places])
 
     def _rollouts(self) -> Replay:

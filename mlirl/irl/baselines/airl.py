@@ -18,10 +18,11 @@ from mlirl.irl.baselines.discriminator import SLOPE_OF_GAP, logistic_loss
 from mlirl.irl.method import Context
 from mlirl.irl.terms import Comparison, Objective
 from mlirl.rewards.network import RewardNetwork
+from mlirl.sac.kernels.reward import outputs_at, score_rows
 from mlirl.sac.learner import Scorer
 from mlirl.sac.networks import actor_outputs
 from mlirl.sac.policy import LOG_STD_MAX, LOG_STD_MIN, Policy, log_chances
-from mlirl.sac.replay import Transitions
+from mlirl.sac.replay import Replay, Transitions
 from mlirl.settings import Airl, RewardForm
 
 # A squashed Gaussian has no density on the box's edge, where clipped demonstrations lie.
@@ -85,6 +86,11 @@ class ShapedDiscrimination(Objective):
     @torch.no_grad()
     def score(self, rows: Transitions) -> np.ndarray:
         return self.network.score(rows) + self.shaping(rows).numpy()
+
+    def score_at(self, replay: Replay, places: np.ndarray) -> np.ndarray:
+        here, there = (outputs_at(self.potential, replay, places, following) for following in (False, True))
+        shaping = self.network.gamma * (1 - replay.rows[places, -1]) * there - here
+        return score_rows(self.network, replay, places) + shaping
 
 
 class AdversarialIrl(Alternation):

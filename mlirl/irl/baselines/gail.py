@@ -5,6 +5,7 @@ The network gives D's logit, log D - log(1 - D), and that is the reward that the
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.nn.functional import softplus
 
 from mlirl._core.transitions import Transitions
@@ -12,7 +13,9 @@ from mlirl.irl.alternation import Alternation, aided_step, imitator
 from mlirl.irl.baselines.discriminator import Discrimination
 from mlirl.irl.method import Context
 from mlirl.rewards.network import RewardNetwork
+from mlirl.sac.kernels.reward import outputs_at
 from mlirl.sac.learner import Scorer
+from mlirl.sac.replay import Replay
 
 
 class PaidForFooling(Discrimination):
@@ -24,11 +27,14 @@ class PaidForFooling(Discrimination):
     def scorer(self) -> Scorer:
         return self
 
-    @torch.no_grad()
     def score(self, rows: Transitions) -> np.ndarray:
-        network = self.network
-        paid = softplus(network(network.inputs(rows.observations, rows.actions))).numpy()
-        return paid - self.absorbing * softplus(network.absorbing).item()
+        return self._paid(self.network.outputs(rows.observations, rows.actions))
+
+    def score_at(self, replay: Replay, places: np.ndarray) -> np.ndarray:
+        return self._paid(torch.from_numpy(outputs_at(self.network, replay, places)))
+
+    def _paid(self, logits: Tensor) -> np.ndarray:
+        return softplus(logits).numpy() - self.absorbing * softplus(self.network.absorbing).item()
 
 
 class AdversarialImitation(Alternation):

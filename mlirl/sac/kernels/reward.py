@@ -24,8 +24,9 @@ def _distinct(places: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray | s
     return distinct, where[places]
 
 
-def score_rows(network: RewardNetwork, replay: Replay, places: np.ndarray) -> np.ndarray:
-    """`network.score(replay[places])`, without copying the rows."""
+def _outputs(
+    network: RewardNetwork, replay: Replay, places: np.ndarray, following: bool = False
+) -> np.ndarray:
     kernel = network.shape["model"] == "neural" and build(
         "reward.cpp",
         processor_flags(),
@@ -34,21 +35,37 @@ def score_rows(network: RewardNetwork, replay: Replay, places: np.ndarray) -> np
         WIDTH=len(network.first_weight),
         ELU=int(network.shape["activation"] == "elu"),
     )
+    table = replay.split(replay.rows)
+    observations = table.next_observations if following else table.observations
     if not kernel:
-        return network.score(replay[places])
+        return network.outputs(observations[places], table.actions[places]).numpy()
     tensors = network.mean, network.scale, network.gates, *network.layers.parameters()
-    distinct, where = _distinct(places, len(replay))
-    values = np.empty(distinct.shape, np.float32)
+    values = np.empty(places.shape, np.float32)
     kernel.score(
         workspace(kernel).ctypes,
         addresses(tensor.detach().numpy() for tensor in tensors),
-        replay.rows.ctypes,
+        observations.ctypes,
         ctypes.c_long(replay.rows.shape[1]),
-        distinct.ctypes,
-        ctypes.c_long(distinct.size),
+        places.ctypes,
+        ctypes.c_long(places.size),
         values.ctypes,
     )
-    values = network.paid(torch.from_numpy(values.clip(-network.clamp, network.clamp))).detach().numpy()
+    return values.clip(-network.clamp, network.clamp)
+
+
+def outputs_at(
+    network: RewardNetwork, replay: Replay, places: np.ndarray, following: bool = False
+) -> np.ndarray:
+    """The network's plain outputs on the rows. One of the state alone may read their `following` states."""
+    assert not (following and network.uses_actions)
+    distinct, where = _distinct(places, len(replay))
+    return _outputs(network, replay, distinct, following)[where]
+
+
+def score_rows(network: RewardNetwork, replay: Replay, places: np.ndarray) -> np.ndarray:
+    """`network.score(replay[places])`, without copying the rows."""
+    distinct, where = _distinct(places, len(replay))
+    values = network.paid(torch.from_numpy(_outputs(network, replay, distinct))).detach().numpy()
     if network.ending is not None and (ended := replay.rows[distinct, -1] > 0).any():
         values[ended] += network.end_bonus(replay[distinct[ended]].next_observations)
     return values[where]

@@ -11,6 +11,8 @@ import torch
 
 from mlirl._core.errors import TrainingError
 from mlirl._core.spaces import Spaces
+from mlirl.irl.baselines.airl import ShapedDiscrimination
+from mlirl.irl.baselines.gail import PaidForFooling
 from mlirl.irl.baselines.iq_learn import inverse_q_agent
 from mlirl.rewards.network import RewardNetwork
 from mlirl.sac.agent import Agent
@@ -131,3 +133,8 @@ def test_scores_equal_the_networks(form, settings):
     places = replay.draw(rng, (3, 51))
     expected = network.score(replay[places])
     np.testing.assert_allclose(reward.score_rows(network, replay, places), expected, atol=1e-6)
+
+    potential = RewardNetwork.initial(spaces, 0.9, RewardForm(actions=False), settings, np.eye(17), rng)
+    assert 0 < replay.end_rate() < 1
+    for rule in PaidForFooling(network, absorbing=True), ShapedDiscrimination(network, potential, None):
+        np.testing.assert_allclose(rule.score_at(replay, places), rule.score(replay[places]), atol=1e-6)
