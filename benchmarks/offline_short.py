@@ -1,6 +1,6 @@
 """Offline ML-IRL beside cloning, from one short demonstration and a log of 100,000 steps of mixed quality.
 
-    python -m benchmarks.offline_short hopper half_cheetah --seeds 1
+    python -m benchmarks.offline_short hopper half_cheetah --seeds 7
 
 A score is 0 for a random agent and 1 for the expert's whole episodes. A measured cell is skipped and a broken
 run resumed.
@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import suite_tasks
-from benchmarks.kept import Results
+from benchmarks.kept import SEEDS, Results
 from benchmarks.offline_logs import mixed_log, short_demonstration
 from benchmarks.resumable import retrained, trained
 from mlirl.runs.run import Run
@@ -24,7 +24,7 @@ COUNTS = ("return_mean", "adopted_steps")
 
 def measure(name: str, task: suite_tasks.Task, seed: int, column: str, given: argparse.Namespace) -> Run:
     log, demo = mixed_log(task, RESULTS.runs / name), short_demonstration(task, given.shown)
-    folder = RESULTS.runs / name / f"{column}_{given.shown}_{given.steps}_{seed}"
+    folder = RESULTS.runs / name / f"{column}_{given.shown}_{given.steps or 'default'}_{seed}"
     if column == "frozen":
         return retrained(folder, measure(name, task, seed, "offline", given), steps=100_000, seed=seed)
     if column.startswith("bc"):
@@ -40,10 +40,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("tasks", nargs="+", metavar="TASK", help="as `benchmarks.suite` names them")
     parser.add_argument("--more-tasks", type=Path, help="as for `benchmarks.suite`")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
     parser.add_argument("--columns", nargs="+", choices=COLUMNS, default=COLUMNS)
     parser.add_argument("--shown", type=int, default=200, help="the demonstration's steps, at most")
-    parser.add_argument("--steps", type=int, default=20_000, help="of offline learning")
+    parser.add_argument("--steps", type=int, help="of offline learning, in place of the task's default")
     given = parser.parse_args()
     suite_tasks.RUNS.mkdir(parents=True, exist_ok=True)
     tasks = suite_tasks.tasks(given.more_tasks, None)
@@ -53,7 +53,7 @@ def main() -> None:
         for name in given.tasks:
             expert = tasks[name].demos().return_mean
             for column in given.columns:
-                key = f"{name} shown={given.shown} steps={given.steps} {column} {seed}"
+                key = f"{name} shown={given.shown} steps={given.steps or 'default'} {column} {seed}"
                 if key in RESULTS.read():
                     continue
                 result = measure(name, tasks[name], seed, column, given).result

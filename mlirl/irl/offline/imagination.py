@@ -29,6 +29,7 @@ class Imagination:
         self._starts = np.flatnonzero(model.data.episode_steps() == 0)
         self.at = np.zeros((1 + BRANCHES, self.spaces.observation_size), np.float32)
         self.left = np.zeros(1 + BRANCHES, np.int64)
+        self.episode_steps = 0  # of lane 0
 
     def start_from(self, demos: Demonstrations) -> None:
         self.episodes = demos.episodes
@@ -69,14 +70,16 @@ class Imagination:
             rows.append(np.column_stack([self.at, actions, following, terminated]))
             uncertainty.append(unsure)
             self.at, self.left = following, np.where(terminated, 0, self.left - 1)
+            self.episode_steps = self.episode_steps + 1 if self.left[0] else 0
         return np.stack(rows), np.stack(uncertainty)
 
     def collect(self, act: Act, steps: int) -> Transitions:
         return self.model.data.split(self.roll(act, steps)[0][:, 0])
 
     def state(self) -> dict[str, Any]:
-        return {"model": self.model.state(), "at": self.at, "left": self.left}
+        return {"model": self.model.state(), "at": self.at, "left": self.left, "steps": self.episode_steps}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.model.restore(state["model"])
         self.at, self.left = state["at"].copy(), state["left"].copy()
+        self.episode_steps = state.get("steps", 0)

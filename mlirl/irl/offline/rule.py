@@ -45,9 +45,18 @@ class ConservativeLearner(SacLearner):
         self.imagined = Replay(context.spaces, min(IMAGINED_ROWS, (1 + BRANCHES) * steps))
         self.uncertainty = np.zeros(self.imagined.capacity, np.float32)
 
+    @property
+    def _untrained(self) -> bool:
+        return self.replay.added < self.settings.random_steps
+
+    def act(self, observations: np.ndarray) -> np.ndarray:
+        """Lane 0 starts where the expert was, so it must explore if the reward is to see mistakes."""
+        step = self.experience.episode_steps
+        own = self.explorer.act(observations[0], step, self.progress, self._untrained)
+        return np.vstack([own, self.agent.policy.act(observations[1:], self.agent.rng)])
+
     def gather(self, steps: int) -> None:
-        agent, untrained = self.agent, self.replay.added < self.settings.random_steps
-        rows, uncertainty = self.experience.roll(lambda at: agent.policy.act(at, agent.rng), steps, untrained)
+        rows, uncertainty = self.experience.roll(self.act, steps, self._untrained)
         self.replay.extend(self.replay.split(rows[:, 0]))
         # Lane after lane, so that consecutive rows are consecutive steps.
         places = self.imagined.extend(self.imagined.split(np.concatenate(rows.swapaxes(0, 1))))
