@@ -19,6 +19,7 @@ from mlirl.settings import RewardForm, RewardSettings
 ABSORBING_GAIN = 10.0
 # So many rows' hidden layers stay in the processor's cache.
 BLOCK_ROWS = 1024
+BENDS = {"elu": (nn.ELU, nn.ELU), "relu": (nn.ReLU, nn.ReLU), "second_relu": (nn.Identity, nn.ReLU)}
 
 
 class RewardNetwork(nn.Module):
@@ -63,9 +64,9 @@ class RewardNetwork(nn.Module):
             for weight in self.layers.parameters():
                 nn.init.zeros_(weight)
         else:
-            bend = {"elu": nn.ELU, "relu": nn.ReLU}[activation]
+            first, second = BENDS[activation]
             self.layers = nn.Sequential(
-                nn.Linear(size, width), bend(), nn.Linear(width, width), bend(), nn.Linear(width, 1)
+                nn.Linear(size, width), first(), nn.Linear(width, width), second(), nn.Linear(width, 1)
             )
         self.ending = Ending(spaces.observation_size) if ending else None
         self.peak = Peak(sharpness) if sharpness else None

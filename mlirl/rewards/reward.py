@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 NO_ERROR_BARS = "This reward has no error bars. Learn it with error_bars=true."
 _BARS = "error_bars."  # begins the names of their arrays
 
@@ -168,7 +168,11 @@ class Reward:
         if self.encoder is not None:
             about, held = self.encoder.describe()
             version, header, arrays = 4, header | about, arrays | held
-        write_archive(path, "reward", version if network.peak is None else 5, header, arrays)
+        if network.peak is not None:
+            version = 5
+        if network.shape["activation"] == "second_relu":
+            version = 6
+        write_archive(path, "reward", version, header, arrays)
 
     def export(self, path: PathLike) -> None:
         """Write the reward to a file that ends in .onnx, or in .pt2 for `torch.export.load`.

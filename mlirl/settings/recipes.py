@@ -70,7 +70,11 @@ class RewardSettings:
     """The reward network and its gradient step."""
 
     width: int = setting(64, "Units in each hidden layer.", at_least(1))
-    activation: str = setting("relu", "The hidden layers' nonlinearity.", one_of("elu", "relu"))
+    activation: str = setting(
+        "relu",
+        "The hidden layers' nonlinearity; second_relu leaves the first layer linear.",
+        one_of("elu", "relu", "second_relu"),
+    )
     clamp: float = setting(10.0, "The largest size of a reward.", POSITIVE)
     inputs: str = setting(
         "pooled",
@@ -233,7 +237,7 @@ class Recipe:
         )
         reward = replace(
             fast.reward,
-            activation="relu",
+            activation="second_relu",
             inputs="raw",
             learning_rate=1e-4,
             weight_decay=1e-6,  # Their 0.001 is beside a loss that sums 1,000 steps, and ours is a mean.

@@ -1,5 +1,5 @@
 // The neural reward of rewards/network.py before its clamp. The build defines OBSERVATIONS, ACTIONS (0 for a
-// reward of the state alone), WIDTH and ELU.
+// reward of the state alone), WIDTH, ELU and BEND_FIRST.
 #include "products.h"
 
 constexpr int INPUTS = OBSERVATIONS + ACTIONS, TILE = 48;
@@ -49,7 +49,7 @@ extern "C" void score(
         for (long next = first + TILE; next < count && next < first + 2 * TILE; next++)
             for (int i = 0; i < INPUTS + 15; i += 16) __builtin_prefetch(table + places[next] * columns + i);
         product<TILE, INPUTS, INPUTS, 1, BIAS>(*work->inputs, work->w0, work->first, work->b0);
-        bend(work->first);
+        if (BEND_FIRST) bend(work->first);
         product<TILE, WIDTH, PITCH, 1, BIAS>(*work->first, work->w1, work->second, work->b1);
         bend(work->second);
         float out[TILE];

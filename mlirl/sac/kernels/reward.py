@@ -34,6 +34,7 @@ def _outputs(
         ACTIONS=replay.spaces.action_size * network.uses_actions,
         WIDTH=len(network.first_weight),
         ELU=int(network.shape["activation"] == "elu"),
+        BEND_FIRST=int(network.shape["activation"] != "second_relu"),
     )
     table = replay.split(replay.rows)
     observations = table.next_observations if following else table.observations

@@ -120,6 +120,7 @@ def test_a_reward_that_is_not_finite_stops_the_run():
     [
         (RewardForm(), RewardSettings(clamp=0.1)),
         (RewardForm(actions=False), RewardSettings(width=7, activation="relu")),
+        (RewardForm(), RewardSettings(activation="second_relu")),
         (RewardForm(model="linear"), RewardSettings()),
     ],
 )
