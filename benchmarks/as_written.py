@@ -20,7 +20,7 @@ STEPS = 30_000
 def as_written() -> mlirl.Recipe:
     paper = mlirl.Recipe.paper()
     policy = replace(paper.policy, width=64, burst=20)
-    reward = replace(paper.reward, discounted=True, plain_step=0.5, learning_rate=0.1, weight_decay=0.0)
+    reward = replace(paper.reward, discounted=True, plain_step=0.5, learning_rate=0.05, weight_decay=0.0)
     return replace(paper, improvement_episodes=1, rollouts=1, policy=policy, reward=reward)
 
 

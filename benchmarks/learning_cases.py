@@ -116,9 +116,10 @@ for _algo in GRIDS:
             "env=disabled_ant steps=20000", retrains=f"source_{_algo}"
         )
 
-_IQ = "algo=iq_learn steps=20000"
-CASES |= {
-    "iq_hopper": Case(f"env=hopper {_IQ}"),
-    "iq_half_cheetah": Case(f"env=half_cheetah {_IQ}"),
-    "iq_pendulum": _on_file("Pendulum-v1", "stable_baselines_pendulum.npz", _IQ),
-}
+for _suffix, _cloning in (("", ""), ("_no_cloning", "recipe.policy.cloning=0")):
+    _iq = f"algo=iq_learn steps=20000 {_cloning}"
+    CASES |= {
+        f"iq_hopper{_suffix}": Case(f"env=hopper {_iq}"),
+        f"iq_half_cheetah{_suffix}": Case(f"env=half_cheetah {_iq}"),
+        f"iq_pendulum{_suffix}": _on_file("Pendulum-v1", "stable_baselines_pendulum.npz", _iq),
+    }

@@ -107,6 +107,15 @@ def test_a_version_5_rewards_peak_means_what_it_did():
     np.testing.assert_allclose(mlirl.load_reward(file)(STATES), paid[:2] - paid[2], atol=1e-5)
 
 
+def test_a_version_6_reward_bends_after_its_second_layer_only():
+    file = SAMPLES / "paper-reward-v6.npz"
+    arrays = np.load(file)
+    first = np.hstack([STATES, TORQUES / 2]) @ arrays["layers.0.weight"].T + arrays["layers.0.bias"]
+    names = [(lambda held, i=i: held[f"layers.{i}.weight"].T, f"layers.{i}.bias") for i in (2, 4)]
+    expected = layers(arrays, names, first, lambda x: x.clip(min=0))[:, 0] - 10 * arrays["absorbing_weight"]
+    np.testing.assert_allclose(mlirl.load_reward(file)(STATES, TORQUES), expected, atol=1e-6)
+
+
 def test_a_version_1_ranking_means_what_it_did():
     ranking = Ranking.load(SAMPLES / "ranked-bars-v3" / "ranking.npz")
     assert ranking.sides.tolist() == [[[1, 0, 40], [0, 5, 20]], [[2, 0, 40], [1, 0, 40]]]

@@ -149,6 +149,7 @@ def test_the_papers_recipe_has_none_of_the_additions():
     assert vars(paper.policy).items() >= (authors | plain | off).items()
     reward = paper.reward
     assert (reward.learning_rate, reward.clamp, reward.inputs) == (1e-4, 10, "raw")
+    assert (reward.width, reward.activation) == (64, "second_relu")
     # The authors' loss is the mean gap times an episode's 1,000 steps.
     assert 1000 * reward.weight_decay == pytest.approx(1e-3)
     assert not any([reward.closeness, reward.headway, reward.square_penalty, reward.gradient_penalty])
