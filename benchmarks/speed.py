@@ -1,7 +1,7 @@
 """Simulator steps a second beside Stable-Baselines3 and SBX, a second core, and start-up.
 
     python -m benchmarks.speed                  # sac discrete cores startup
-    python -m benchmarks.speed sac torch        # or any of them; `torch` adds the slower ways to update
+    python -m benchmarks.speed sac torch        # or any of them; `sbx` and `torch` run only if named
 
 All have width 128, batch 128 and one critic update a step. Ours learn the reward too. The rounds alternate,
 so that a change in the machine's load falls on every contender, and a ratio is the median of the rounds'.
@@ -158,18 +158,25 @@ def start_up(env_id: str) -> float:
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
-def sac_contest(stack: ExitStack) -> Contest:
-    peer, bursts = "Stable-Baselines3 SAC", "SBX SAC, updating in bursts of 50 as we do"
-    bound = "The default's hidden-layer products alone"
+def sac_contest(_: ExitStack) -> Contest:
+    peer, bound = "Stable-Baselines3 SAC", "The default's hidden-layer products alone"
     contenders: dict[str, Callable[[], float]] = {
         peer: partial(pace, sb3("SAC", ENV_ID, ent_coef=0.02)),
-        bursts: sbx(stack, CHUNK),
         EVERY_STEP: partial(pace, ours(1)),
         DEFAULT: partial(pace, ours(2)),
         bound: partial(pace, arithmetic_limit()),
     }
-    ratios = [(own, other) for own in (EVERY_STEP, DEFAULT) for other in (peer, bursts)]
-    return Contest("Steps a second", contenders, [*ratios, (DEFAULT, bound)])
+    return Contest("Steps a second", contenders, [(EVERY_STEP, peer), (DEFAULT, peer), (DEFAULT, bound)])
+
+
+def sbx_contest(stack: ExitStack) -> Contest:
+    peer = "SBX SAC, updating in bursts of 50 as we do"
+    contenders: dict[str, Callable[[], float]] = {
+        peer: sbx(stack, CHUNK),
+        EVERY_STEP: partial(pace, ours(1)),
+        DEFAULT: partial(pace, ours(2)),
+    }
+    return Contest("Steps a second", contenders, [(EVERY_STEP, peer), (DEFAULT, peer)])
 
 
 def torch_contest(_: ExitStack) -> Contest:
@@ -212,6 +219,7 @@ CONTESTS = {
     "discrete": discrete_contest,
     "cores": cores_contest,
     "startup": startup_contest,
+    "sbx": sbx_contest,
     "torch": torch_contest,
 }
 
@@ -236,7 +244,7 @@ def hold(name: str) -> dict[str, list[float]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("contests", nargs="*", default=list(CONTESTS)[:-1], help=", ".join(CONTESTS))
+    parser.add_argument("contests", nargs="*", default=list(CONTESTS)[:-2], help=", ".join(CONTESTS))
     chosen = parser.parse_args().contests
     if unknown := set(chosen) - set(CONTESTS):
         parser.error(f"there is no contest {unknown.pop()}; choose from {', '.join(CONTESTS)}")
