@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from mlirl.estimation.hidden.tables import hidden_state_model
     from mlirl.estimation.hypotheses import LikelihoodRatio, likelihood_ratio_test
     from mlirl.estimation.model import ChoiceModel
-    from mlirl.estimation.network import network_model
+    from mlirl.estimation.network.estimator import network_model
     from mlirl.estimation.offline import OfflineModel
     from mlirl.estimation.panel import Panel
     from mlirl.estimation.panel_files import read_panel, write_panel
@@ -66,7 +66,7 @@ __all__ = [
     "write_panel",
 ]
 
-# Imported on first use: the settings need neither SciPy nor pandas, and only tables need pandas.
+# Imported on first use: the settings need neither SciPy nor pandas, and only formulas need formulaic.
 _HOMES = {
     "bus": ("BusModel",),
     "counterfactuals": ("Counterfactual", "counterfactual", "elasticities", "forecast", "scenario"),
@@ -76,7 +76,7 @@ _HOMES = {
     "hidden.tables": ("hidden_state_model",),
     "hypotheses": ("LikelihoodRatio", "likelihood_ratio_test"),
     "model": ("ChoiceModel",),
-    "network": ("network_model",),
+    "network.estimator": ("network_model",),
     "offline": ("OfflineModel",),
     "panel": ("Panel",),
     "panel_files": ("read_panel", "write_panel"),

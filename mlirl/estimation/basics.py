@@ -32,3 +32,9 @@ def listed(names: Sequence[str], most: int = 12) -> str:
     """Names for a message."""
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def ragged(counts: Integers) -> tuple[Integers, Integers]:
+    """For counts [2, 1]: the owners [0, 0, 1], and the places [0, 1, 0] among each one's entries."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - (counts.cumsum() - counts)[owners]

@@ -36,8 +36,7 @@ class BusModel:
     def __post_init__(self) -> None:
         check_count("states", self.states, 2)
         check_discount(self.gamma)
-        if self.cost not in TYPICAL_PARAMETERS:
-            raise InputError(f"cost={self.cost} is not known. Choose from {', '.join(TYPICAL_PARAMETERS)}.")
+        typical_parameters(self.cost)
 
     def with_increments(self, increments: ArrayLike) -> ChoiceModel:
         """The choice model in which a bus travels 0, 1, 2... bins a month with these probabilities."""
@@ -47,10 +46,9 @@ class BusModel:
         )
         cells = (2 * state + action).ravel(), next_state(state, action, step, self.states).ravel()
         matrix = sparse.coo_array((chances[step].ravel(), cells), shape=(2 * self.states, self.states))
+        matrix = matrix.toarray() if self.states <= LARGEST_DENSE_GRID else matrix
         return ChoiceModel(
-            mdp=MDP(
-                matrix.toarray() if self.states <= LARGEST_DENSE_GRID else matrix, np.zeros((self.states, 2))
-            ),
+            mdp=MDP(matrix, np.zeros((self.states, 2))),
             features=reward_features(self.states, self.cost),
             names=tuple(TYPICAL_PARAMETERS[self.cost]),
             gamma=self.gamma,
@@ -83,9 +81,8 @@ class BusModel:
         check_count("months", months)
         check_count("seed", seed, 0)
         chances, model = _probabilities(increments), self.with_increments(increments)
-        hazard = model.solve(model.vector({**TYPICAL_PARAMETERS[self.cost], **(parameters or {})})).policy[
-            :, REPLACE
-        ]
+        theta = model.vector({**TYPICAL_PARAMETERS[self.cost], **(parameters or {})})
+        hazard = model.solve(theta).policy[:, REPLACE]
         generator = np.random.default_rng(seed)
         steps = generator.choice(len(chances), size=(buses, months), p=chances)
         states, actions = np.empty((2, buses, months), dtype=np.int64)
@@ -123,6 +120,13 @@ class BusModel:
                 f"{panel.following[row]}. Action 1, a replacement, belongs in the old engine's last period."
             )
         return steps, following == self.states - 1
+
+
+def typical_parameters(cost: str) -> dict[str, float]:
+    """Those of a form of the cost of keeping, with values like Rust's group 4."""
+    if cost not in TYPICAL_PARAMETERS:
+        raise InputError(f"cost={cost} is not known. Choose from {', '.join(TYPICAL_PARAMETERS)}.")
+    return TYPICAL_PARAMETERS[cost]
 
 
 def _increment_distribution(steps: Integers, censored: np.ndarray, weights: Floats) -> tuple[Floats, float]:

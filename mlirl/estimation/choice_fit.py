@@ -1,6 +1,5 @@
 """Fitting a tabular choice model: the first stage, the search, and how far the answer can be trusted."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,8 +11,13 @@ from mlirl._core.errors import InputError
 from mlirl.estimation.basics import GAMMA, Floats, Integers, listed
 from mlirl.estimation.discount import profile
 from mlirl.estimation.estimators import Geometry
-from mlirl.estimation.evidence import Pull, account, leaning, pull
-from mlirl.estimation.inference import FirstStageNoise, Maximum, infer
+from mlirl.estimation.evidence import (
+    Sensitivity,
+    direct_response,
+    report_unseen,
+    sensitivity,
+)
+from mlirl.estimation.inference import Maximum, infer
 from mlirl.estimation.likelihood import (
     Expansion,
     Objective,
@@ -35,15 +39,14 @@ from mlirl.estimation.newton import Ascent, invert_information
 from mlirl.estimation.offline import OfflineModel
 from mlirl.estimation.panel import Panel
 from mlirl.estimation.result import Estimate, LogLikelihood
-from mlirl.estimation.search import ESTIMATORS, diagnose, search
-from mlirl.estimation.settings import FitOptions
+from mlirl.estimation.search import check_method, diagnose, search
+from mlirl.estimation.settings import FitOptions, without_errors
 from mlirl.tabular.ending import NoFiniteValuesError
 
 
 def fit_panel(specification: Specification, panel: Panel, method: str, options: FitOptions) -> Estimate:
     """`estimate` for a tabular model, with its warnings in the fit only."""
-    if method not in ESTIMATORS:
-        raise InputError(f"method={method} is not known. Choose from {', '.join(ESTIMATORS)}.")
+    check_method(method)
     if options.gradients == "sampled" and method != "ml_irl":
         raise InputError(f"gradients=sampled is for ml_irl; {method} uses exact gradients.")
     stage = specification.first_stage(panel)
@@ -64,62 +67,50 @@ def _fit_one_type(
 ) -> Estimate:
     model, rows, asked, discount = stage.model, stage.model.located(panel), options, None
     if options.estimate_gamma:
-        starts: dict[float, dict[str, float]] = {}
 
-        def maximum_at(gamma: float) -> float:
-            start = _nearest(starts, gamma, asked.start)
-            found = search(
-                replace(model, gamma=gamma), rows, "nfxp", replace(asked, start=start, gradients="exact")
-            )
-            theta = dict(zip(found.model.names, found.outcome.theta.tolist(), strict=True))
-            starts[gamma] = theta if found.converged else start
-            return found.exact.value
+        def at_discount(start: dict[str, float], gamma: float) -> tuple[dict[str, float], float]:
+            found = search(replace(model, gamma=gamma), rows, "nfxp", without_errors(asked, start=start))
+            return found.parameters if found.converged else start, found.exact.value
 
-        discount = profile(maximum_at, model.gamma, panel.weights.mean())
-        model, options = (
-            replace(model, gamma=discount.gamma),
-            replace(options, start=_nearest(starts, discount.gamma)),
-        )
+        discount, start = profile(at_discount, {0.0: asked.start}, model.gamma, panel.weights.mean())
+        model, options = replace(model, gamma=discount.gamma), replace(options, start=start)
     solution = search(model, rows, method, options)
     free, geometry, unidentified = solution.model, solution.geometry, solution.unidentified
-    found = {**options.fixed, **dict(zip(free.names, solution.outcome.theta.tolist(), strict=True))}
-    parameters = {name: float(found[name]) for name in model.names} | (
-        {GAMMA: model.gamma} if discount else {}
-    )
+    found = {**options.fixed, **solution.parameters}
+    parameters = {name: float(found[name]) for name in model.names}
     if discount and discount.interior:
         free = model.with_discount_feature(model.vector(found)).fixing(options.fixed)
         point = exact_expansion(free, solution.exact.objective, np.append(solution.outcome.theta, 0))
         geometry = Geometry(replace(point, curvature=None))
         unidentified = np.append(unidentified, False) | geometry.flat
-    elif discount:
-        options = replace(options, fixed={**options.fixed, GAMMA: model.gamma})
+    if discount:
+        parameters[GAMMA], options = model.gamma, discount.applied(options)
 
     def refit(units: Integers) -> Floats | None:
         """Each draw estimates the transitions again, so their noise is included."""
-        sample, quick = panel.take(units), _without_errors(asked, start=found)
+        sample, quick = panel.take(units), without_errors(asked, start=found)
         again = _fit_one_type(specification, specification.first_stage(sample), sample, method, quick)
         lost = np.isin(free.names, again.unidentified)[: len(solution.unidentified)]
         return again.values if again.converged and not (lost & ~solution.unidentified).any() else None
 
-    point, inverse, pulls = geometry.point, geometry.inverse_curvature(), []
+    point, inverse, by_type = geometry.point, geometry.inverse_curvature(), []
     # The surrogate depends on the transitions in a second way, so only the bootstrap gives their noise.
     if model.evidence and inverse is not None and inverse.size and options.objective == "likelihood":
         direct = (point.objective.visits[:, None] * point.policy)[:, :, None] * point.scores
-        pulls = [pull(free.mdp, free.gamma, point.policy, point.values, direct)]
+        by_type = [sensitivity(free.mdp, free.gamma, point.policy, point.values, direct)]
     maximum = Maximum(
         parameters=parameters,
         scores=unit_gradients(free, rows, options.objective, point.scores, point.slopes),
         inverse=inverse,
         unidentified=unidentified,
-        weights=None
-        if panel.weight is None
-        else np.bincount(panel.unit, panel.weight) / np.bincount(panel.unit),
+        weights=None if panel.weight is None else panel.mean_weights,
         labels=panel.labels,
         outer_product=second_moment(point.scores, point.objective.weights),
-        first_stage=_noise(model, pulls),
+        first_stage=model.evidence.noise(by_type, model.gamma) if model.evidence and by_type else None,
         refit=refit,
     )
     counts, exact = Objective.of(free, rows, "likelihood"), solution.exact
+    details = {"objective_value": exact.value, "gamma": model.gamma, "gradients": options.gradients}
     fit = infer(
         maximum,
         options,
@@ -128,55 +119,18 @@ def _fit_one_type(
         log_likelihood=LogLikelihood(counts.choice_term(exact.log_policy), stage.log_likelihood),
         converged=solution.converged,
         iterations=solution.outcome.iterations,
-        observations=int(model.scored_rows(rows).sum()),
         objective=options.objective,
         warnings=diagnose(solution, panel.weights.mean()),
-        details={
-            "objective_value": exact.value,
-            "gamma": model.gamma,
-            "gradients": options.gradients,
-            **stage.details,
-        },
-        model=model,
-        policy=model.by_period(exact.policy),
-        sample=Visits.of(rows, counts.weights),
+        details=details | stage.details,
+        **model.fitted(rows, counts.weights, exact.policy),
     )
-    fit = _with_account(fit, rows, pulls, lambda: inverse)
+    fit = report_unseen(fit, rows, by_type, inverse)
     return discount.reported(fit, withhold=model.from_table) if discount else fit
-
-
-def _nearest(by_discount: dict[float, Any], gamma: float, default: Any = None) -> Any:
-    return by_discount[min(by_discount, key=lambda other: abs(other - gamma))] if by_discount else default
-
-
-def _without_errors(options: FitOptions, **changes: Any) -> FitOptions:
-    return replace(options, gradients="exact", standard_errors="none", cluster=None, **changes)
-
-
-def _noise(model: ChoiceModel, pulls: list[Pull]) -> FirstStageNoise | None:
-    if not (pulls and (evidence := model.evidence)):
-        return None
-    return FirstStageNoise(evidence.influence(pulls, model.gamma), evidence.weight, evidence.unit)
-
-
-def _with_account(fit: Estimate, rows: Panel, pulls: list[Pull], inverse: Callable[[], Any]) -> Estimate:
-    """Say which transitions are guesses, and how far the estimates lean on them."""
-    evidence, leans = fit.model.evidence, {}
-    if not evidence:
-        return fit
-    if pulls and evidence.guessed.any():
-        visits = np.bincount(rows.state, rows.weights, len(pulls[0].values))
-        shifts = leaning(evidence, pulls, inverse(), visits, fit.model.gamma)
-        errors = list(fit.standard_errors.items())[: len(fit.parameters) - len(fit.types)]
-        free = zip((each for each in errors if each[0] not in fit.details["fixed"]), shifts, strict=False)
-        leans = {name: float(shift / error) for (name, error), shift in free if error > 0}
-    unseen, warnings = account(fit.model, rows, leans)
-    return replace(fit, details={**fit.details, "unseen": unseen}, warnings=(*fit.warnings, *warnings))
 
 
 def _penalty_warnings(fit: Estimate, model: OfflineModel, panel: Panel, options: FitOptions) -> list[str]:
     """The penalty shifts the reward that is estimated, so say when it shifts it much."""
-    plain = fit_panel(replace(model, penalty=0.0), panel, "nfxp", _without_errors(options))
+    plain = fit_panel(replace(model, penalty=0.0), panel, "nfxp", without_errors(options))
     moved = [
         f"{name} ({value:.4g} without it)"
         for name, value in plain.parameters.items()
@@ -226,16 +180,13 @@ class OneType:
         expected = second_moment(point.scores, objective.visits[:, None] * point.policy)
         if self.discounted:  # The discount's feature gives the first derivative only.
             return None, expected
-        return second_moment(
-            point.scores, agent_visits(self.model.stationary, objective, point.policy)
-        ), expected
+        visits = agent_visits(self.model.stationary, objective, point.policy)
+        return second_moment(point.scores, visits), expected
 
-    def pull(self, unit_scores: Floats) -> Pull:
-        """By the information identity, a reward pulls on the gradient as far as their scores covary."""
+    def sensitivity(self, unit_scores: Floats) -> Sensitivity:
         policy, model = self.solution.policy, self.model.stationary
-        chosen = (self.counts.T @ unit_scores).reshape(*policy.shape, -1)
-        direct = chosen - policy[:, :, None] * chosen.sum(axis=1, keepdims=True)
-        return pull(model.mdp, model.gamma, policy, self.solution.relative_value, direct)
+        direct = direct_response(policy, self.counts, unit_scores)
+        return sensitivity(model.mdp, model.gamma, policy, self.solution.relative_value, direct)
 
 
 def _fit_types(stage: FirstStage, panel: Panel, method: str, options: FitOptions) -> Estimate:
@@ -256,34 +207,28 @@ def _fit_types(stage: FirstStage, panel: Panel, method: str, options: FitOptions
     found = with_shares_by_group(found, first_state_groups(rows.state[rows.first], gap), options)
     names, unidentified, discount = list(model.names), one.unidentified, None
     if options.estimate_gamma:
-        fits = {model.gamma: found}
 
-        def maximum_at(gamma: float) -> float:
-            near, agent = (
-                _nearest(fits, gamma).point,
-                OneType(replace(free, gamma=gamma), counts, pooled.theta),
-            )
-            fits[gamma] = climb(MixturePoint(near.mixture, near.theta, [agent] * options.types), options)
-            return fits[gamma].point.value
+        def at_discount(near: Ascent[MixturePoint], gamma: float) -> tuple[Ascent[MixturePoint], float]:
+            agents = [OneType(replace(free, gamma=gamma), counts, pooled.theta)] * options.types
+            again = climb(MixturePoint(near.point.mixture, near.point.theta, agents), options)
+            return again, again.point.value
 
-        discount = profile(maximum_at, model.gamma, weights.mean())
-        model, found, names = replace(model, gamma=discount.gamma), fits[discount.gamma], [*names, GAMMA]
+        discount, found = profile(at_discount, {model.gamma: found}, model.gamma, weights.mean())
+        model, options = replace(model, gamma=discount.gamma), discount.applied(options)
+        names.append(GAMMA)
         if discount.interior:
-            found, unidentified = _with_common_discount(found, discount.gamma), np.append(unidentified, False)
-            options = replace(options, common=[*options.common, GAMMA])
-        else:
-            options = replace(options, fixed={**options.fixed, GAMMA: discount.gamma})
+            found = found._replace(point=found.point.with_common(discount.gamma, 1.0, found.point.types))
+            unidentified = np.append(unidentified, False)
 
-    point, pulls = found.point, []
-    members = weights * point.posterior.T + 1e-200
+    point, members, by_type = found.point, found.point.members, []
     if model.evidence and found.converged:
-        pulls = [
-            each.pull(point.scores * own[:, None]) for each, own in zip(point.types, members, strict=True)
-        ]
+        weighted = (point.scores * own[:, None] for own in members)
+        by_type = list(map(OneType.sensitivity, point.types, weighted))
     samples = [Visits.of(rows, pooled.objective(own).weights, own) for own in members]
     policies = [each.solution.policy for each in point.types]
     # Over all types, the chance of an action in a state is the mean over the units that are seen there.
     visits = np.array([each.counts.sum(axis=1, keepdims=True) + 1e-200 for each in samples])
+    mean_policy = (visits * policies).sum(axis=0) / visits.sum(axis=0)
     fit = infer_types(
         found,
         pooled,
@@ -292,24 +237,12 @@ def _fit_types(stage: FirstStage, panel: Panel, method: str, options: FitOptions
         labels=panel.labels,
         weighted=panel.weight is not None,
         unidentified=unidentified,
-        first_stage=_noise(model, pulls),
+        first_stage=model.evidence.noise(by_type, model.gamma) if model.evidence and by_type else None,
         of_type=lambda k: {"policy": model.by_period(policies[k]), "sample": samples[k]},
         withhold=model.from_table,
         log_likelihood=LogLikelihood(point.value, stage.log_likelihood),
-        observations=int(scored.sum()),
         details={"gamma": model.gamma, **stage.details},
-        model=model,
-        policy=model.by_period((visits * policies).sum(axis=0) / visits.sum(axis=0)),
-        sample=Visits.of(rows, pooled.objective(weights).weights),
+        **model.fitted(rows, pooled.objective(weights).weights, mean_policy),
     )
-    fit = _with_account(fit, rows, pulls, lambda: invert_information(point.information)[0])
+    fit = report_unseen(fit, rows, by_type, invert_information(point.information)[0] if by_type else None)
     return discount.reported(fit, withhold=model.from_table) if discount else fit
-
-
-def _with_common_discount(found: Ascent[MixturePoint], gamma: float) -> Ascent[MixturePoint]:
-    point, mixture = found.point, found.point.mixture
-    positions = np.c_[mixture.positions, np.full(len(point.types), mixture.utilities)]
-    wider = mixture._replace(positions=positions, ranges=np.append(mixture.ranges, 1.0))
-    return found._replace(
-        point=MixturePoint(wider, np.insert(point.theta, mixture.utilities, gamma), point.types)
-    )

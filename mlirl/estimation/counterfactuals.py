@@ -8,23 +8,21 @@ states has such agents too, on a grid of beliefs.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from mlirl._core.errors import InputError
-from mlirl.estimation.basics import GAMMA, Floats
-from mlirl.estimation.evidence import pull
+from mlirl.estimation.basics import GAMMA, Floats, parameter_vector
+from mlirl.estimation.evidence import sensitivity
 from mlirl.estimation.likelihood import centred, feature_values
 from mlirl.estimation.model import ChoiceModel
 from mlirl.estimation.result import Estimate
 from mlirl.tabular import discounted_sum, occupancy
 from mlirl.tabular.checks import as_floats, state_vector
 from mlirl.tabular.ending import Lifetime, NoFiniteValuesError
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # Discounting this lightly gives the long-run average to about five digits, whatever the chain's classes.
 LONG_RUN = 1 - 1e-8
@@ -43,10 +41,8 @@ class Counterfactual(NamedTuple):
     actions: Sequence[Any] = ()  # their names, where they have any
     over_a_life: bool = False
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """One row for each value and action."""
-        import pandas as pd
-
         index, action = np.indices(self.shares.shape).reshape(2, -1)
         figures = {
             "action": np.array(self.actions)[action] if self.actions else action,
@@ -65,7 +61,7 @@ def scenario(
     available: Any = None,
     money: str | None = None,
     **more: Any,
-) -> "pd.DataFrame":
+) -> pd.DataFrame:
     """Solve the model again under a change, for units that start where the panel's did.
 
     The rows are each action's share of periods (over a life if the model ends, else in the long run), the
@@ -84,17 +80,14 @@ def scenario(
     change = {"parameters": parameters, "transitions": transitions, "payoff": payoff}
     change |= {"available": available, "money": money}
     if _answers_itself(fit, "scenario"):
-        return fit.ask(
-            "scenario", **{name: each for name, each in change.items() if each is not None}, **more
-        )
+        stated = {name: each for name, each in change.items() if each is not None}
+        return fit.ask("scenario", **stated, **more)
     if more:
         problem = f"A scenario on this model takes {', '.join(change)}, but not {', '.join(more)}."
         raise InputError(problem + " Ask forecast for that." * fit.answers("forecast"))
-    fit.check_identified()
-    agents, given = _agents(fit), dict(parameters or {})
+    agents = _agents(fit)
     model = agents(fit.values)[0].model
-    gamma = given.pop(GAMMA) if GAMMA in given and GAMMA not in model.names else None
-    shift, per_money = fit.shift(given), None if money is None else model.vector({money: 1.0})
+    gamma, shift = split_discount(fit, model.names, parameters)
     changed = _agents(fit, gamma=gamma, transitions=transitions, payoff=payoff, available=available)
 
     # To close an option leaves no choice, but it ends no life.
@@ -104,8 +97,7 @@ def scenario(
 
     def outcomes(values: Floats) -> Floats:
         before, after = agents(values), changed(values + shift)
-        # Money is worth what it was worth before the change.
-        worth = [1.0 if per_money is None else abs(float(each.theta @ per_money)) for each in before]
+        worth = [marginal_utility(model.names, each.theta, money) for each in before]
         baseline = _outcomes(_behaviours(before, model.stationary.over, guesses[0]), worth)
         new = _outcomes(_behaviours(after, over, guesses[1]), worth)
         return np.array([baseline, new, new - baseline])
@@ -133,37 +125,48 @@ def forecast(fit: Estimate, **change: Any) -> Any:
     return fit.ask("forecast", **change)
 
 
-def scenario_table(fit: Estimate, outcomes: Any, rows: list[str]) -> "pd.DataFrame":
+def scenario_table(fit: Estimate, outcomes: Any, rows: list[str]) -> pd.DataFrame:
     """`outcomes(values)` gives the baseline, the scenario and the change, each with an entry for each row."""
-    import pandas as pd
-
     figures, errors = fit.with_errors(outcomes)
     frame = pd.DataFrame(figures.T, pd.Index(rows, name="outcome"), ["baseline", "scenario", "change"])
     return frame.assign(standard_error=errors[2]).dropna(how="all", subset=["baseline", "scenario"])
 
 
-def elasticities(fit: Estimate, **more: Any) -> "pd.DataFrame":
+def split_discount(
+    fit: Estimate, names: Sequence[str], parameters: Mapping[str, float] | None
+) -> tuple[float | None, Floats]:
+    """A scenario's new discount, if it has one, and the shift in `fit.values` that gives its `parameters`."""
+    given = dict(parameters or {})
+    gamma = given.pop(GAMMA) if GAMMA in given and GAMMA not in names else None
+    return gamma, fit.shift(given)
+
+
+def marginal_utility(names: Sequence[str], theta: Floats, money: str | None) -> float:
+    """Of the parameter on `money`, or 1 without one. Scenarios value money as it was before the change."""
+    return abs(float(theta[: len(names)] @ parameter_vector(names, {money: 1.0}))) if money else 1.0
+
+
+def elasticities(fit: Estimate) -> pd.DataFrame:
     """The percentage by which each action's share moves when the variable on a parameter rises 1% for good.
 
     In the short run, units are in the states where the panel saw them. In the long run (or over a life),
     the states adjust too. Each has a standard error by the delta method.
     """
-    import pandas as pd
-
-    if more or _answers_itself(fit, "elasticities"):
-        return fit.ask("elasticities", **more)
-    fit.check_identified()
+    if _answers_itself(fit, "elasticities"):
+        return fit.ask("elasticities")
     agents, guesses = _agents(fit), dict[int, Floats]()
     model = agents(fit.values)[0].model
     over = model.stationary.over
-    figures, errors = fit.with_errors(
-        lambda values: _elasticities(_behaviours(agents(values), over, guesses))
-    )
-    index = pd.MultiIndex.from_product([model.names, model.actions], names=["parameter", "action"])
+    found = fit.with_errors(lambda values: _elasticities(_behaviours(agents(values), over, guesses)))
+    return elasticity_table(model.names, model.actions, *found)
+
+
+def elasticity_table(names: Sequence[str], actions: Any, figures: Floats, errors: Floats) -> pd.DataFrame:
+    """The arrays have shape (2, actions, names), for the short and the long run."""
     columns: dict[str, Floats] = {}
     for name, values, spread in zip(("short_run", "long_run"), figures, errors, strict=True):
         columns |= {name: values.T.ravel(), f"{name}_standard_error": spread.T.ravel()}
-    return pd.DataFrame(columns, index)
+    return pd.DataFrame(columns, pd.MultiIndex.from_product([names, actions], names=["parameter", "action"]))
 
 
 def counterfactual(
@@ -180,14 +183,10 @@ def counterfactual(
     """
     if _answers_itself(fit, "counterfactual"):
         return fit.ask("counterfactual", parameter, values, **({} if start is None else {"start": start}))
-    fit.check_identified()
     agents, guesses = _agents(fit), dict[int, Floats]()
     model = agents(fit.values)[0].model
-    estimate = -fit.shift({parameter: 0.0})
-    grid = counterfactual_values(parameter, estimate[estimate != 0].mean() if estimate.any() else 0.0, values)
-    first: dict[str, Any] = (
-        {} if start is None else {"start": state_vector(start, model.mdp.n_states, "start")}
-    )
+    grid = counterfactual_values(parameter, mean_estimate(fit, parameter), values)
+    first: Any = {} if start is None else {"start": state_vector(start, model.mdp.n_states, "start")}
     rows = []
     for shift in (fit.shift({parameter: value}) for value in grid):
         changed = [each._replace(**first) for each in agents(fit.values + shift)]
@@ -203,6 +202,12 @@ def counterfactual(
     return Counterfactual(parameter, grid, figures, errors, list(model.actions), solved[0].life is not None)
 
 
+def mean_estimate(fit: Estimate, parameter: str) -> float:
+    """Over the types, if they differ in it."""
+    estimates = -fit.shift({parameter: 0.0})
+    return estimates[estimates != 0].mean() if estimates.any() else 0.0
+
+
 def counterfactual_values(
     parameter: str, estimate: float, values: ArrayLike | None, count: int = 25
 ) -> Floats:
@@ -216,7 +221,7 @@ def counterfactual_values(
 def _answers_itself(fit: Estimate, question: str) -> bool:
     if not isinstance(fit, Estimate):
         raise InputError(f"{question} takes the fit that estimate returns, not a {type(fit).__name__}.")
-    return fit.answers(question) or not (fit.answers("agents") or isinstance(fit.model, ChoiceModel))
+    return fit.answers(question) or not (hasattr(fit, "agents") or isinstance(fit.model, ChoiceModel))
 
 
 class Agent(NamedTuple):
@@ -232,8 +237,9 @@ class Agent(NamedTuple):
 
 def _agents(fit: Estimate, gamma: float | None = None, **change: Any) -> Callable[[Floats], list[Agent]]:
     """From values of the parameters to the agents that they describe, in a model that may be changed."""
-    if fit.answers("agents"):
-        return fit.ask("agents", gamma, **change)
+    fit.check_identified()
+    if hasattr(fit, "agents"):
+        return fit.agents(gamma, **change)
     model, size = fit.model.changed(**change) if change else fit.model, len(fit.model.names)
 
     @cache
@@ -297,7 +303,7 @@ class Behaviour:
         """
         mdp, policy = self.model.mdp, self.solution.policy
         direct = self.visits[:, :, None] * centred(np.eye(mdp.n_actions) + self._expected_later, policy)
-        return pull(mdp, self.model.gamma, policy, self.solution.relative_value, direct).strength
+        return sensitivity(mdp, self.model.gamma, policy, self.solution.relative_value, direct).derivative
 
     def _action_values(self, agent: Agent) -> Floats:
         model, solution = agent.model.stationary, self.solution
@@ -308,9 +314,8 @@ class Behaviour:
         """The visits to each action by an agent who differs a little, to first order and with no solve."""
         rewards = self._action_values(other) - self._action_values(self.agent)
         moves = other.model.stationary.mdp.expect(self._later) - self._expected_later
-        return (
-            self.visits.sum(axis=0) + np.tensordot(rewards, self.response) + np.tensordot(self.visits, moves)
-        )
+        change = np.tensordot(rewards, self.response) + np.tensordot(self.visits, moves)
+        return self.visits.sum(axis=0) + change
 
 
 def _behaviours(agents: list[Agent], over: np.ndarray, guesses: dict[int, Floats]) -> list[Behaviour]:

@@ -105,11 +105,8 @@ class Geometry:
     def inverse_curvature(self) -> Floats | None:
         """Minus the inverse Hessian on the informative directions, or None if the point is no maximum."""
         active = self.information >= SATURATED
-        metric = (
-            np.diag(self.information[active])
-            if self.point.curvature is None
-            else self._concave_metric(active)
-        )
+        exact = self.point.curvature is not None
+        metric = self._concave_metric(active) if exact else np.diag(self.information[active])
         if metric is None:
             return None
         basis = self.basis[:, active]
@@ -220,15 +217,12 @@ def _polynomial_logit(model: ChoiceModel, objective: Objective) -> Floats:
     position = np.interp(np.arange(states), [observed[0], max(observed[-1], observed[0] + 1)], [-1, 1])
     even = log_softmax(np.where(model.mdp.allowed, 0.0, -np.inf), axis=1)
     choices = Objective(objective.weights, np.zeros(states), objective.starts)
-    fits = []
+    fits, rough = [], Stopping(tolerance=1e-3, max_iterations=LOGIT_ITERATIONS)
     for degree in range(MAX_DEGREE + 1 if model.ordered else 1):
         basis = np.polynomial.legendre.legvander(position, degree)
         regressors = np.einsum("sd,ab->sabd", basis, np.eye(actions)[:, 1:]).reshape(states, actions, -1)
         size = regressors.shape[2]
-        origin = Expansion(
-            choices, np.zeros(size), even, np.zeros(states), np.zeros((states, size)), regressors
-        )
-        fits.append(
-            origin.moved(climb(origin, Stopping(tolerance=1e-3, max_iterations=LOGIT_ITERATIONS)).theta)
-        )
+        no_future = np.zeros(states), np.zeros((states, size))
+        origin = Expansion(choices, np.zeros(size), even, *no_future, regressors)
+        fits.append(origin.moved(climb(origin, rough).theta))
     return max(fits, key=lambda fit: fit.value - len(fit.theta)).policy

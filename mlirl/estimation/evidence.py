@@ -1,17 +1,19 @@
-"""What estimated transitions rest on, and what their noise and their guesses do to an estimate.
+"""Estimated transitions: the moves behind them, and what their noise and their guesses do to an estimate.
 
 A small change dP acts on choices as the reward gamma dP V would. So one derivative serves both questions:
-the `pull` of each pair's reward on the gradient of the likelihood.
+the sensitivity of the likelihood's gradient to each pair's reward.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mlirl.estimation.basics import Flags, Floats, Integers, listed
+from mlirl.estimation.inference import FirstStageNoise
 from mlirl.estimation.panel import Panel
+from mlirl.estimation.result import Estimate
 from mlirl.tabular import MDP, occupancy
 
 # How unlikely it must be that units left by chance, before their leaving is taken for the end of a life.
@@ -28,6 +30,13 @@ class Frequencies(NamedTuple):
     of_path: Integers  # the outcome that each path takes, or -1
     of_move: Integers  # the outcome of each observed move
 
+    def influence(self, gains: np.ndarray, weight: Floats) -> Floats:
+        """What each move adds to the gradient, whose slope in each outcome's log-chance is -`gains`."""
+        by_cell, cell = np.zeros((self.cell.max() + 1, gains.shape[1])), self.cell[self.of_move]
+        np.add.at(by_cell, self.cell, gains)
+        effect = by_cell[self.cell] - gains / self.chance[:, None]
+        return effect[self.of_move] / np.bincount(cell, weight)[cell, None]
+
 
 class Paths(NamedTuple):
     """The transitions, as entries that add up to P[pair, following]."""
@@ -37,10 +46,10 @@ class Paths(NamedTuple):
     chance: Floats
 
 
-class Pull(NamedTuple):
+class Sensitivity(NamedTuple):
     """Minus the gradient's derivative in each reward, shape (S, A, K), and the values, shape (S,)."""
 
-    strength: Floats
+    derivative: Floats
     values: Floats
 
 
@@ -66,60 +75,82 @@ class Evidence:
     guess: str
     advice: str
 
-    def influence(self, pulls: Sequence[Pull], gamma: float) -> Floats:
-        """What each observed move adds to the gradient through the transitions, for a unit of weight."""
+    def noise(self, by_type: Sequence[Sensitivity], gamma: float) -> FirstStageNoise:
+        """What each observed move adds to the gradient through the transitions."""
         pair, following, chance = self.paths
-        size, states = pulls[0].strength.shape[2], len(self.moves)
+        size, states = by_type[0].derivative.shape[2], len(self.moves)
         influence = np.zeros((len(self.unit), size))
         for k in range(size):
             gain = np.zeros(len(pair))
-            for strength, values in pulls:
+            for derivative, values in by_type:
                 # A model with a horizon uses each path in every period but the last.
                 unrolled = len(values) > states
                 for at in range(0, len(values) - 1 - states, states) if unrolled else [0]:
                     later = values[at + states * unrolled + following]
-                    gain += gamma * chance * strength[at : at + states, :, k].ravel()[pair] * later
+                    gain += gamma * chance * derivative[at : at + states, :, k].ravel()[pair] * later
             for law in self.laws:
-                total = np.bincount(law.of_path + 1, gain, len(law.cell) + 1)[1:]
-                effect = total / law.chance - np.bincount(law.cell, total)[law.cell]
-                cell = law.cell[law.of_move]
-                influence[:, k] -= effect[law.of_move] / np.bincount(cell, self.weight)[cell]
-        return influence
+                gains = np.bincount(law.of_path + 1, gain, len(law.cell) + 1)[1:, None]
+                influence[:, [k]] += law.influence(gains, self.weight)
+        return FirstStageNoise(influence, self.weight, self.unit)
+
+    def at_guesses(self, by_type: Sequence[Sensitivity], visits: np.ndarray, gamma: float) -> Floats:
+        """A row for each guess: the gradient's change if it is off by a standard deviation of the values."""
+        rows = []
+        for derivative, values in by_type:
+            spread = np.sqrt(np.cov(values, aweights=visits, ddof=0))
+            chances = np.tile(self.guessed, (max(1, (len(values) - 1) // len(self.guessed) - 1), 1))
+            rows.append(gamma * spread * chances[chances > 0, None] * derivative[: len(chances)][chances > 0])
+        return np.vstack(rows)
 
 
-def pull(mdp: MDP, gamma: float, policy: Floats, values: Floats, direct: Floats) -> Pull:
+def sensitivity(mdp: MDP, gamma: float, policy: Floats, values: Floats, direct: Floats) -> Sensitivity:
     """Carry `direct` (S, A, K), the gradient's response to each action's value, back to the rewards."""
-    strength = direct.copy()
+    derivative = direct.copy()
     for k in range(direct.shape[2]):
         starts = gamma * (direct[:, :, k].ravel() @ mdp.transitions)
-        strength[:, :, k] += occupancy(mdp, policy, gamma, starts)
-    return Pull(strength, values)
+        derivative[:, :, k] += occupancy(mdp, policy, gamma, starts)
+    return Sensitivity(derivative, values)
 
 
-def leaning(
-    evidence: Evidence, pulls: Sequence[Pull], inverse: Floats, visits: np.ndarray, gamma: float
-) -> Floats:
-    """How far each parameter could move if every guess were wrong by one standard deviation of the values.
+def direct_response(policy: Floats, counts: Any, unit_scores: Floats) -> Floats:
+    """`direct` for one of several types, whose `counts` have a row for each unit and a column for each pair.
 
-    The bound is to first order, with each error in the worst direction.
+    By the information identity, it is the covariance of the action value's score with the parameters'.
     """
-    shift, guessed = np.zeros(len(inverse)), evidence.guessed
-    for strength, values in pulls:
-        spread = np.sqrt(np.cov(values, aweights=visits, ddof=0))
-        periods = max(1, (len(values) - 1) // len(guessed) - 1)
-        weights = np.tile(guessed, (periods, 1))
-        shift += (
-            gamma * spread * weights[weights > 0] @ np.abs(strength[: len(weights)][weights > 0] @ inverse)
+    chosen = (counts.T @ unit_scores).reshape(*policy.shape, -1)
+    return chosen - policy[:, :, None] * chosen.sum(axis=1, keepdims=True)
+
+
+def worst_shifts(fit: Estimate, at_guesses: Floats, inverse: Any) -> dict[str, float]:
+    """How many standard errors each parameter moves, to first order, if every guess errs in the worst way."""
+    errors = list(fit.standard_errors.items())[: len(fit.parameters) - len(fit.types)]
+    free = (each for each in errors if each[0] not in fit.details["fixed"])
+    shifts = zip(free, np.abs(at_guesses @ inverse).sum(axis=0), strict=False)
+    return {name: float(shift / error) for (name, error), shift in shifts if error > 0}
+
+
+def with_unseen(fit: Estimate, unseen: dict[str, Any], sentences: list[str], advice: str) -> Estimate:
+    """Add `unseen` to the details, and warn in these `sentences` unless the guesses prove harmless."""
+    fit, shifts = replace(fit, details={**fit.details, "unseen": unseen}), unseen["leaning"]
+    if not sentences or (shifts and max(shifts.values()) < HARMLESS):
+        return fit
+    if shifts:
+        name = max(shifts, key=shifts.get)
+        advice = (
+            f"If these guesses are off by one standard deviation of the values, {name} moves by up to "
+            f"{shifts[name]:.2g} standard errors. {advice}"
         )
-    return shift
+    return replace(fit, warnings=(*fit.warnings, " ".join([*sentences, advice])))
 
 
-def account(model: Any, panel: Panel, leans: dict[str, float]) -> tuple[dict[str, Any], list[str]]:
-    """What was never seen, for result.json, and the warnings. `leans` is in standard errors.
-
-    `model` is the choice model that holds the evidence, and names its states and actions.
-    """
-    evidence = model.evidence
+def report_unseen(fit: Estimate, panel: Panel, by_type: Sequence[Sensitivity], inverse: Any) -> Estimate:
+    """Say which of a choice model's transitions are guesses, and how far the estimates depend on them."""
+    model, shifts = fit.model, {}
+    if not (evidence := model.evidence):
+        return fit
+    if by_type and evidence.guessed.any():
+        visits = np.bincount(panel.state, panel.weights, len(by_type[0].values))
+        shifts = worst_shifts(fit, evidence.at_guesses(by_type, visits, model.gamma), inverse)
     seen = np.zeros(len(evidence.moves), dtype=bool)
     seen[panel.state % len(seen)] = True
     states = np.flatnonzero(~seen & ~evidence.moves.any(axis=1) & ~model.over)
@@ -130,7 +161,7 @@ def account(model: Any, panel: Panel, leans: dict[str, float]) -> tuple[dict[str
         return [f"action {model.actions[a]} in {model.describe(s)}" for s, a in pairs]
 
     guessed = (evidence.guessed > 0) & ~evidence.ended
-    details = {
+    unseen: dict[str, Any] = {
         "state_count": len(states),
         "states": [model.describe(state) for state in states[:MOST_LISTED].tolist()],
         "actions": actions,
@@ -138,32 +169,20 @@ def account(model: Any, panel: Panel, leans: dict[str, float]) -> tuple[dict[str
         "guessed": named(guessed),
         "ended_count": int(evidence.ended.sum()),
         "ended": named(evidence.ended),
-        "leaning": leans,
+        "leaning": shifts,
     }
-    parts = []
-    if evidence.ended.any():
-        last = _some(named(evidence.ended), int(evidence.ended.sum()))
-        parts.append(f"No unit is seen again after {last}, so life is assumed to end there.")
-    if guessed.any():
-        parts.append(
-            f"No move was seen after {_some(named(guessed), int(guessed.sum()))}, so {evidence.guess}."
-        )
-    if not parts or (leans and max(leans.values()) < HARMLESS):
-        return details, []
-    if len(states):
-        parts.append(f"Never seen at all: {_some(details['states'], len(states))}.")
-    if actions:
-        parts.append(f"Never taken: action {listed(actions)}.")
-    if leans:
-        name = max(leans, key=lambda each: leans[each])
-        parts.append(
-            f"If these guesses are off by one standard deviation of the values, {name} moves by up to "
-            f"{leans[name]:.2g} standard errors."
-        )
-    return details, [" ".join([*parts, evidence.advice])]
+    ended, others = (_some(unseen[key], unseen[f"{key}_count"]) for key in ("ended", "guessed"))
+    sentences = {
+        f"No unit is seen again after {ended}, so life is assumed to end there.": ended,
+        f"No move was seen after {others}, so {evidence.guess}.": others,
+        f"Never seen at all: {_some(unseen['states'], len(states))}.": len(states),
+        f"Never taken: action {listed(actions)}.": actions,
+    }
+    said = [text for text, applies in sentences.items() if applies and (ended or others)]
+    return with_unseen(fit, unseen, said, evidence.advice)
 
 
-def abandoned(groups: Integers, panel: Panel, *, rows: Flags | None = None) -> Integers:
+def absorbing_groups(groups: Integers, panel: Panel, *, rows: Flags | None = None) -> Integers:
     """The groups of rows after which no unit is ever seen again, too often for it to be chance.
 
     Rows in the panel's last period say nothing, since every unit leaves then. Only `rows` are counted.

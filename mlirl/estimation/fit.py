@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mlirl._core.errors import InputError
+from mlirl._io.tables.frames import open_table
 from mlirl.estimation.choice_fit import fit_panel
 from mlirl.estimation.model import as_panel
 from mlirl.estimation.panel import Panel
@@ -69,8 +70,6 @@ def fit_model(model: Any, data: Any, method: str, options: Any) -> Any:
 
 def clusters_of_units(source: Any, unit: str, column: str) -> dict[str, str]:
     """The value that `column` has for each unit of a table."""
-    from mlirl._io.tables.frames import open_table  # pandas is slow to import
-
     if isinstance(source, Panel):
         raise InputError(
             f"A Panel has no column {column}. Give cluster as a dict from each unit to its group."

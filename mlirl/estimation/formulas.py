@@ -357,7 +357,7 @@ class Formula:
 
     Attributes:
         expressions: all that it computes.
-        apart: the terms that read one of `outcomes`, with None as an offset's name. The design lacks them.
+        nonlinear: the terms that read one of `outcomes`, which the design lacks. An offset's name is None.
     """
 
     def __init__(self, text: str, outcomes: Collection[str] = (), first: pd.DataFrame | None = None) -> None:
@@ -365,7 +365,7 @@ class Formula:
         self._outcomes = {*map(plain_name, outcomes)}
         self._first: pd.DataFrame | None = None
         self.expressions: list[Expression] = []
-        self.apart: list[tuple[str | None, Expression]] = []
+        self.nonlinear: list[tuple[str | None, Expression]] = []
         self._terms: list[Term] = []
         self._offsets: list[Expression] = []
         self._factors: dict[str, Expression] = {}
@@ -375,7 +375,7 @@ class Formula:
         for offset in offsets:
             self.expressions.append(offset)
             if self._reads_outcome(offset):
-                self.apart.append((None, offset))
+                self.nonlinear.append((None, offset))
             else:
                 self._offsets.append(offset)
         for term in terms:
@@ -439,7 +439,7 @@ class Formula:
             raise InputError(f"Write {':'.join(term)} as plain arithmetic, as in I(wage * (sector == 'a')).")
         else:
             product = " * ".join(f"({each.text})" for each in term.values())
-            self.apart.append((":".join(term), Expression(product)))
+            self.nonlinear.append((":".join(term), Expression(product)))
 
     def _check_size(self, values: dict[str, Any]) -> None:
         levels = {

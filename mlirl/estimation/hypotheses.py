@@ -48,13 +48,12 @@ def likelihood_ratio_test(
     def size(fit: Estimate) -> int:
         return _identified(fit) + with_moves * fit.details.get("transition_parameters", 0)
 
-    def height(fit: Estimate) -> float:
+    def log_likelihood(fit: Estimate) -> float:
         scale = 1 if pooling else (wider.mean_weight or 1) / (fit.mean_weight or 1)
         return scale * (fit.log_likelihood.total - (not with_moves) * fit.log_likelihood.transitions)
 
-    degrees = (
-        sum(map(size, unrestricted)) - size(restricted) if degrees_of_freedom is None else degrees_of_freedom
-    )
+    counted = sum(map(size, unrestricted)) - size(restricted)
+    degrees = counted if degrees_of_freedom is None else degrees_of_freedom
     if degrees < 1:
         raise InputError(
             "The unrestricted model has no more parameters than the restricted one. Give the restricted "
@@ -62,7 +61,7 @@ def likelihood_ratio_test(
         )
     if degrees_of_freedom is None and not pooling:
         _check_nested(restricted, wider)
-    statistic = 2 * (sum(map(height, unrestricted)) - height(restricted))
+    statistic = 2 * (sum(map(log_likelihood, unrestricted)) - log_likelihood(restricted))
     if degrees_of_freedom is None and statistic < -1e-3 * (wider.mean_weight or 1):
         raise InputError(
             "The restricted model fits better than the unrestricted one, so it is not nested in it, or a fit "
@@ -169,9 +168,8 @@ def _design_effects(fit: Estimate, tested: list[str], degrees: int) -> np.ndarra
     if len(tested) == degrees and fit.inverse_information is not None:
         block = np.ix_(*[[list(fit.parameters).index(name) for name in tested]] * 2)
         if np.isfinite(fit.covariance[block]).all():
-            return np.linalg.eigvals(
-                np.linalg.solve(fit.inverse_information[block], fit.covariance[block])
-            ).real
+            ratio = np.linalg.solve(fit.inverse_information[block], fit.covariance[block])
+            return np.linalg.eigvals(ratio).real
     raise InputError(
         "With weights or clusters, the restricted model must be the unrestricted one less some of its "
         "parameters, and these need standard errors. Test other restrictions with fit.wald_test."

@@ -5,18 +5,15 @@ B (sum of s s') B ("sandwich"), the inverse of that sum ("bhhh"), or that of ref
 ("bootstrap"). With clusters, their sums of scores and whole clusters take the place of units.
 """
 
-import multiprocessing
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from joblib import Parallel, delayed
 
-from mlirl._core.errors import InputError, TrainingError
+from mlirl._core.errors import InputError
 from mlirl.estimation.basics import Flags, Floats, Integers, flagged
 from mlirl.estimation.newton import invert_information
 from mlirl.estimation.result import Estimate
@@ -198,21 +195,6 @@ def _resampled(refit: Callable[[Integers], T], members: list[Integers], seed: np
 
 def run_draws(draw: Callable[[np.random.SeedSequence], T], *, draws: int, seed: int, workers: int) -> list[T]:
     """Each draw has a seed of its own, so the number of processes changes nothing."""
-    seeds, workers = np.random.SeedSequence(seed).spawn(draws), min(workers, draws)
-    if workers == 1:
-        return [draw(child) for child in seeds]
-    # Forking a process that has BLAS threads can deadlock.
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
-    unset = "OMP_NUM_THREADS" not in os.environ
-    os.environ.setdefault("OMP_NUM_THREADS", "1")  # or the workers would fight over the cores
-    try:
-        return list(pool.map(draw, seeds, chunksize=max(draws // (16 * workers), 1)))
-    except BrokenProcessPool:
-        raise TrainingError(
-            'A worker process died. A script that uses workers needs `if __name__ == "__main__":` around its '
-            "work. Add that, or set workers=1."
-        ) from None
-    finally:
-        pool.shutdown(cancel_futures=True)
-        if unset:
-            del os.environ["OMP_NUM_THREADS"]
+    seeds = np.random.SeedSequence(seed).spawn(draws)
+    # Large arrays are copied to the workers, since shared ones would be read-only.
+    return Parallel(min(workers, draws), max_nbytes=None)(map(delayed(draw), seeds))

@@ -29,10 +29,10 @@ from mlirl.tabular import discounted_sum, occupancy
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The data, reduced to w as `weights` (S, A), d as `surprise` (S,) and m as `starts` (S,)."""
+    """The data, reduced to w as `weights` (S, A), d as `innovations` (S,) and m as `starts` (S,)."""
 
     weights: Floats
-    surprise: Floats
+    innovations: Floats
     starts: Floats
 
     @classmethod
@@ -41,18 +41,18 @@ class Objective:
         states, actions = model.mdp.rewards.shape
         pairs, transitions = panel.state * actions + panel.action, model.mdp.transitions
         weights = np.bincount(pairs, choice, states * actions)
-        surprise = np.bincount(np.maximum(panel.following, 0), move, states)
-        surprise = surprise - np.bincount(pairs, move, states * actions) @ transitions
-        return cls.counted(model, weights, surprise)
+        innovations = np.bincount(np.maximum(panel.following, 0), move, states)
+        innovations = innovations - np.bincount(pairs, move, states * actions) @ transitions
+        return cls.counted(model, weights, innovations)
 
     @classmethod
     def counted(
-        cls, model: ChoiceModel, weights: np.ndarray, surprise: np.ndarray | float = 0.0
+        cls, model: ChoiceModel, weights: np.ndarray, innovations: np.ndarray | float = 0.0
     ) -> "Objective":
         """From one weight for each pair of a state and an action."""
         table = weights.reshape(model.mdp.rewards.shape).astype(float)
-        starts = table.sum(axis=1) - model.gamma * (weights @ model.mdp.transitions) - surprise
-        return cls(table, surprise + np.zeros(len(table)), starts)
+        starts = table.sum(axis=1) - model.gamma * (weights @ model.mdp.transitions) - innovations
+        return cls(table, innovations + np.zeros(len(table)), starts)
 
     @cached_property
     def visits(self) -> Floats:
@@ -114,7 +114,7 @@ class Expansion:
 
     @cached_property
     def value(self) -> float:
-        return self.objective.choice_term(self.log_policy) + float(self.objective.surprise @ self.values)
+        return self.objective.choice_term(self.log_policy) + float(self.objective.innovations @ self.values)
 
     @cached_property
     def scores(self) -> Floats:
@@ -123,7 +123,7 @@ class Expansion:
 
     @cached_property
     def gradient(self) -> Floats:
-        return np.tensordot(self.objective.weights, self.scores) + self.objective.surprise @ self.slopes
+        return np.tensordot(self.objective.weights, self.scores) + self.objective.innovations @ self.slopes
 
     def moved(self, step: Floats) -> "Expansion":
         """The pseudo-likelihood at theta + step."""

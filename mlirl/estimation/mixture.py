@@ -22,6 +22,7 @@ from mlirl.estimation.newton import (
     Step,
     differenced_information,
     invert_information,
+    is_concave,
     maximize,
     newton_step,
     shortened,
@@ -32,7 +33,7 @@ from mlirl.tabular.ending import NoFiniteValuesError
 
 STARTS, TRIAL_STEPS = 6, 15
 SMALLEST_GROUP, MOST_GROUPS = 30, 20  # of units whose first states give them their own shares of types
-FLATTEST = 0.1  # where the likelihood is not concave, a step is at most ten of EM's
+LEAST_CURVATURE = 0.1  # where the likelihood is not concave, a step is at most ten of EM's
 UNBOUNDED = 1e3  # a standard error, in utility, that marks a maximum at infinity
 
 
@@ -74,7 +75,7 @@ class MixturePoint:
     """The likelihood at one value of the unknowns. Derivatives are computed when first asked for."""
 
     def __init__(self, mixture: Mixture, theta: Floats, near: Sequence[TypeLikelihood]) -> None:
-        self.mixture, self.theta = mixture, theta
+        self.mixture, self.theta, self.weights = mixture, theta, mixture.weights
         self.types: list[Any] = [each.at(theta[at]) for at, each in zip(mixture.positions, near, strict=True)]
         odds = theta[mixture.utilities :].reshape(-1, len(near) - 1)
         log_priors = log_softmax(np.c_[np.zeros(len(odds)), odds], axis=1)[mixture.groups]
@@ -87,6 +88,18 @@ class MixturePoint:
 
     def moved(self, step: Floats) -> "MixturePoint":
         return MixturePoint(self.mixture, self.theta + step, self.types)
+
+    def with_common(self, value: float, spread: float, near: Sequence[TypeLikelihood]) -> "MixturePoint":
+        """With one more parameter, which all types share. `spread` is its entry in `ranges`."""
+        mixture = self.mixture
+        positions = np.c_[mixture.positions, np.full(len(near), mixture.utilities)]
+        wider = mixture._replace(positions=positions, ranges=np.append(mixture.ranges, spread))
+        return MixturePoint(wider, np.insert(self.theta, mixture.utilities, value), near)
+
+    @property
+    def members(self) -> Floats:
+        """Shape (types, units): the weight of each unit in each type, which is never quite 0."""
+        return self.weights * self.posterior.T + 1e-200
 
     def _scores_if_known(self, k: int) -> Floats:
         (units, types), mixture = self.priors.shape, self.mixture
@@ -122,14 +135,10 @@ class MixturePoint:
         hessian[odds, odds] += complete[odds, odds]
         return hessian if exact else None, complete
 
-    def is_concave(self, hessian: Floats) -> bool:
-        scale = np.sqrt(np.diag(self.curvature[1]) + 1e-100)
-        return bool(np.linalg.eigvalsh(hessian / np.outer(scale, scale))[0] > -1e-7)
-
     @property
     def information(self) -> Floats:
         hessian, complete = self.curvature
-        if hessian is None or self.is_concave(hessian):
+        if hessian is None or is_concave(hessian, complete):
             return complete if hessian is None else hessian
         # EM crawls along a direction that is nearly flat or convex. Take each by the size of its curvature.
         scale = np.sqrt(np.diag(complete) + 1e-100)
@@ -137,24 +146,19 @@ class MixturePoint:
         axes, roots = axes[:, sizes > 1e-10], np.sqrt(sizes[sizes > 1e-10])
         inward, outward = axes / roots / scale[:, None], axes * roots * scale[:, None]
         shares, turns = np.linalg.eigh(inward.T @ hessian @ inward)
-        return (outward @ turns * np.clip(np.abs(shares), FLATTEST, 1)) @ (outward @ turns).T
+        return (outward @ turns * np.clip(np.abs(shares), LEAST_CURVATURE, 1)) @ (outward @ turns).T
 
 
-def climb(point: MixturePoint, options: FitOptions) -> Ascent[MixturePoint]:
-    """The maximum nearest to `point`."""
+def climb(point: Any, options: FitOptions) -> Ascent[Any]:
+    """The maximum nearest to a `MixturePoint`, or to a point of one type that has the same attributes."""
     search = QuasiNewton() if point.curvature[0] is None else newton_step
 
-    def direction(point: MixturePoint) -> Step:
+    def direction(point: Any) -> Step:
         change, distance = search(point)
         return Step(shortened(change, point.ranges), distance)
 
-    return maximize(
-        point,
-        MixturePoint.moved,
-        direction=direction,
-        tolerance=options.tolerance * point.mixture.weights.mean() ** 0.5,
-        max_iterations=options.max_iterations or 500,
-    )
+    tolerance, most = options.tolerance * point.weights.mean() ** 0.5, options.max_iterations or 500
+    return maximize(point, type(point).moved, direction=direction, tolerance=tolerance, max_iterations=most)
 
 
 def search_types(
@@ -266,11 +270,9 @@ def infer_types(
 
     hessian, complete = point.curvature
     if hessian is None:
-        steps = 1e-3 * np.sqrt(
-            weights.mean() / np.maximum(np.diag(complete), weights.mean() * point.ranges**2)
-        )
+        steps = 1e-3 / np.sqrt(np.maximum(np.diag(complete) / weights.mean(), point.ranges**2))
         hessian = differenced_information(point, MixturePoint.moved, steps)
-    concave, (inverse, flat) = point.is_concave(hessian), invert_information(hessian)
+    concave, (inverse, flat) = is_concave(hessian, complete), invert_information(hessian)
     flat |= np.sqrt(np.abs(np.diag(inverse)) * weights.mean()) * point.ranges > UNBOUNDED
     flat &= concave  # Away from a maximum, the Hessian says nothing of identification.
     flat[mixture.positions] |= unidentified
@@ -291,9 +293,8 @@ def infer_types(
     }
     facts["warnings"] = [*(note for note, applies in notes.items() if applies), *facts.get("warnings", ())]
     details = {"types": types, "bic": bic, "bic_of_one_type": pooled_bic}
-    facts["details"] = (
-        details | {"shares_by_first_state": bool(mixture.groups.any())} | facts.get("details", {})
-    )
+    details["shares_by_first_state"] = bool(mixture.groups.any())
+    facts["details"] = details | facts.get("details", {})
     maximum = Maximum(
         parameters=dict(zip(reported.tolist(), values.tolist(), strict=True)),
         scores=point.scores * weights[:, None],

@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
@@ -22,9 +23,7 @@ from mlirl.tabular import MDP, SoftSolution, soft_policy_iteration
 from mlirl.tabular.checks import as_floats, check_any_discount, check_count, state_vector
 from mlirl.tabular.ending import final_states
 from mlirl.tabular.finite import unrolled
-
-if TYPE_CHECKING:
-    import pandas as pd
+from mlirl.tabular.mdp import expected
 
 
 class Visits(NamedTuple):
@@ -91,7 +90,9 @@ class ChoiceModel:
         features, names = as_floats(self.features, "features"), tuple(map(str, self.names))
         shape = (*self.mdp.rewards.shape, len(names))
         if features.shape == (*shape[:2], self.mdp.n_states, len(names)):
-            features = _expected(features, self.mdp)
+            features = np.dstack(
+                [expected(each, self.mdp.transitions) for each in np.moveaxis(features, 3, 0)]
+            )
         if features.shape != shape:
             raise InputError(
                 f"features has shape {features.shape}, but the states, actions and names call for {shape}."
@@ -242,6 +243,11 @@ class ChoiceModel:
             )
         return scored
 
+    def fitted(self, rows: Panel, counts: Floats, policy: Floats) -> dict[str, Any]:
+        """The fields of an `Estimate` that any fit of this model to the located `rows` has."""
+        facts = {"observations": int(self.scored_rows(rows).sum()), "units": rows.units, "model": self}
+        return facts | {"policy": self.by_period(policy), "sample": Visits.of(rows, counts)}
+
     def score(self, fit: Estimate, data: Any) -> float:
         """The log-likelihood of the choices in another panel or table."""
         panel = as_panel(self, data)
@@ -256,7 +262,7 @@ class ChoiceModel:
         by_unit = np.transpose([np.bincount(rows.unit, each) for each in by_type])
         return float(rows.unit_weights("Types") @ logsumexp(by_unit, axis=1, b=fit.shares))
 
-    def probabilities(self, fit: Estimate, data: Any = None) -> "pd.DataFrame":
+    def probabilities(self, fit: Estimate, data: Any = None) -> pd.DataFrame:
         """One row for each state and open action: visits, chosen, and the observed and fitted shares.
 
         With estimated transitions also the moves seen from there, and the probability that is guessed.
@@ -282,10 +288,8 @@ class ChoiceModel:
 
     def simulate(
         self, fit: Estimate, *, units: int | None = None, periods: int | None = None, seed: int = 0
-    ) -> "pd.DataFrame":
+    ) -> pd.DataFrame:
         """By default as many units as the data had, from their first states, for as long on average."""
-        import pandas as pd
-
         units = fit.units if units is None else units
         periods = periods or self.horizon or -(-fit.observations // fit.units) + self.skip_first_period
         check_count("units", units)
@@ -339,10 +343,8 @@ class ChoiceModel:
 
 def shares_table(
     counts: Floats, fitted: Floats, state: Integers, action: Integers, columns: Any, actions: Sequence[Any]
-) -> "pd.DataFrame":
+) -> pd.DataFrame:
     """A row for each of these pairs, after the `columns` that name its state. The tables are (S, A)."""
-    import pandas as pd
-
     whole = counts.astype(int) if (counts == counts.round()).all() else counts
     visits, chosen = whole.sum(axis=1)[state], whole[state, action]
     figures = {"action": np.array(actions)[action], "visits": visits, "chosen": chosen}
@@ -361,13 +363,4 @@ def as_panel(model: Any, data: Any) -> Panel:
 
 def successors(mdp: MDP) -> sparse.csr_array:
     """Shape (S, S): positive where some allowed action can lead from one state to the other."""
-    return sparse.csr_array(mdp.chain(mdp.allowed / mdp.allowed.sum(axis=1, keepdims=True))[0])
-
-
-def _expected(features: Floats, mdp: MDP) -> Floats:
-    """Features of (s, a, s') as their expectation given (s, a)."""
-    moves = sparse.coo_array(mdp.transitions)
-    by_pair = features.reshape(mdp.rewards.size, mdp.n_states, -1)
-    expected = np.zeros_like(by_pair[:, 0])
-    np.add.at(expected, moves.row, moves.data[:, None] * by_pair[moves.row, moves.col])
-    return expected.reshape(*mdp.rewards.shape, -1)
+    return sparse.csr_array(mdp.chain(mdp.uniform_policy)[0])

@@ -34,24 +34,18 @@ class Program:
             entropy = logsumexp(self.rewards, axis=1) * final_states(model.mdp)
             self.rewards = self.rewards - entropy[:, None]
         self.q_slopes = sparse.hstack([features, np.zeros((states * actions, 1)), future], format="csr")
-        self.value_slopes = sparse.hstack(
-            [
-                np.zeros((states, basis.shape[1])),
-                np.ones((states, 1)),
-                sparse.eye_array(states, format="csc")[:, 1:],
-            ],
-            format="csr",
-        )
+        level, relative = np.ones((states, 1)), sparse.eye_array(states, format="csc")[:, 1:]
+        self.value_slopes = sparse.hstack([np.zeros((states, basis.shape[1])), level, relative], format="csr")
         self.by_state = sparse.kron(sparse.eye_array(states), np.ones((1, actions)), format="csr")
 
     def loss(self, x: Floats) -> float:
         q = self._q(x)
         choices = self.objective.choice_term(q - logsumexp(q, axis=1, keepdims=True))
-        return -float(choices + self.objective.surprise @ (self.value_slopes @ x)) / self.objective.total
+        return -float(choices + self.objective.innovations @ (self.value_slopes @ x)) / self.objective.total
 
     def loss_gradient(self, x: Floats) -> Floats:
         residuals = self.objective.weights - self.objective.visits[:, None] * softmax(self._q(x), axis=1)
-        gradient = residuals.ravel() @ self.q_slopes + self.objective.surprise @ self.value_slopes
+        gradient = residuals.ravel() @ self.q_slopes + self.objective.innovations @ self.value_slopes
         return -gradient / self.objective.total
 
     def loss_hessian(self, x: Floats) -> Any:
@@ -134,7 +128,7 @@ def _search(model: ChoiceModel, objective: Objective, origin: Expansion, stoppin
                 "xtol": 1e-10,
                 # The loss is a mean, so SciPy's default penalty would dwarf it and force tiny steps.
                 # The surrogate's term in V needs more, or it pays to break the constraint.
-                "initial_constr_penalty": 1e-6 + np.abs(objective.surprise).sum() / objective.total,
+                "initial_constr_penalty": 1e-6 + np.abs(objective.innovations).sum() / objective.total,
                 "initial_tr_radius": 10.0,
             },
         )

@@ -46,6 +46,12 @@ def invert_information(information: Floats, *, tolerance: float = 1e-10) -> tupl
     return inverse / np.outer(scale, scale), (directions[:, ~curved] ** 2).sum(axis=1) > 1e-6
 
 
+def is_concave(hessian: Floats, information: Floats) -> bool:
+    """Whether minus the Hessian has no negative direction, on the scale of Fisher's `information`."""
+    scale = np.sqrt(np.diag(information) + 1e-100)
+    return bool(np.linalg.eigvalsh(hessian / np.outer(scale, scale)).min(initial=0) > -1e-7)
+
+
 def newton_step(point: Any, inverse: Floats | None = None) -> Step:
     """The step to the top of the quadratic approximation. It leaves flat directions alone."""
     change = (invert_information(point.information)[0] if inverse is None else inverse) @ point.gradient
@@ -114,6 +120,32 @@ def maximize(
     return Ascent(point, iteration, False)
 
 
+class Slope(NamedTuple):
+    theta: Floats
+    value: float
+    gradient: Floats
+
+
+def lbfgs(
+    function: Callable[[Floats], tuple[float, Floats]],
+    start: Floats,
+    tolerance: float,
+    limit: int,
+    flat: float,
+) -> Ascent[Slope]:
+    """Maximise a `function` that gives its value and gradient, in unknowns of about one standard error.
+
+    On a large sample rounding can end the search early, so a gradient below `flat` counts as converged too.
+    """
+
+    def move(point: Slope, step: Floats) -> Slope:
+        return Slope(point.theta + step, *function(point.theta + step))
+
+    first = Slope(start, *function(start))
+    found = maximize(first, move, direction=QuasiNewton(1.0), tolerance=tolerance, max_iterations=limit)
+    return found._replace(converged=found.converged or np.abs(found.point.gradient).max() < flat)
+
+
 def line_search(point: P, step: Floats, move: Callable[[P, Floats], P]) -> P | None:
     """The first of step, step / 2, step / 4... that gains a tenth of what the gradient promises."""
     rounding = 1e-9 * (1 + abs(point.value))
@@ -129,6 +161,13 @@ def line_search(point: P, step: Floats, move: Callable[[P, Floats], P]) -> P | N
                 return trial
         step = step / 2
     return None
+
+
+def finite_log_likelihood(log_likelihood: Callable[[Floats], float], utility: Floats) -> float:
+    """-inf where the values are not finite."""
+    with suppress(NoFiniteValuesError):
+        return log_likelihood(utility)
+    return -np.inf
 
 
 def shortened(step: Floats, ranges: Floats, longest: float = 5.0) -> Floats:

@@ -15,9 +15,9 @@ from scipy.special import entr
 
 from mlirl._core.errors import InputError
 from mlirl.estimation.basics import Flags, Integers
-from mlirl.estimation.evidence import Evidence, Frequencies, Paths, abandoned
+from mlirl.estimation.evidence import Evidence, Frequencies, Paths, absorbing_groups
 from mlirl.estimation.model import ChoiceModel, FirstStage, successors
-from mlirl.estimation.panel import Panel, outside_message, whole_numbers
+from mlirl.estimation.panel import Panel, check_range, whole_numbers
 from mlirl.tabular import MDP
 
 # An unseen pair gets at most so many next states, which keeps a sparse model sparse.
@@ -119,8 +119,8 @@ class OfflineModel:
                     f"with ends=[{shown}] (estimation.ends). If not, add the later moves."
                 )
         if idle.any():
-            ended[:, abandoned(panel.action, panel)] = True
-            ended.flat[abandoned(panel.state * ended.shape[1] + panel.action, panel)] = True
+            ended[:, absorbing_groups(panel.action, panel)] = True
+            ended.flat[absorbing_groups(panel.state * ended.shape[1] + panel.action, panel)] = True
         return ended
 
     def _checked_moves(self) -> Integers:
@@ -132,11 +132,7 @@ class OfflineModel:
             raise InputError(f"The transitions' columns differ in length: {list(map(len, columns))}.")
         for name, values in zip(names, columns, strict=True):
             count = known.n_states if name == "state" else known.n_actions
-            outside = np.flatnonzero((values < 0) | (values >= count))
-            if outside.size:
-                raise InputError(
-                    outside_message(f"transition {outside[0] + 1}", name, values, outside[0], count)
-                )
+            check_range(name, values, count, lambda row: f"transition {row + 1}")
         return np.stack(columns)
 
 
@@ -169,10 +165,8 @@ def _guesses(
 def _never_return(state: Integers, following: Integers, states: int) -> bool:
     """Whether the moves show that time is part of the state. A state that is never left does not count."""
     onward = np.isin(state, state[state != following])
-    if (
-        len(state) < MOVES_TO_SHOW_AGEING * max(len(np.unique(state)), 5)
-        or (state == following)[onward].any()
-    ):
+    few = len(state) < MOVES_TO_SHOW_AGEING * max(len(np.unique(state)), 5)
+    if few or (state == following)[onward].any():
         return False
     graph = sparse.csr_array((np.ones(len(state)), (state, following)), shape=(states, states))
     return bool(connected_components(graph, connection="strong")[0] == states)

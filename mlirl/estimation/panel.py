@@ -1,6 +1,6 @@
 """Observed choices: which unit took which action in which state, period by period."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mlirl._core.errors import InputError
-from mlirl.estimation.basics import Flags, Floats, Integers
+from mlirl.estimation.basics import Flags, Floats, Integers, ragged
 
 UNKNOWN = -1  # an increment or a next state that was not observed
 _BY_ROW = ("period", "state", "action", "increment", "file_row", "next_state", "weight")
@@ -127,6 +127,11 @@ class Panel:
         """`weight`, or 1 for each row."""
         return np.ones(len(self)) if self.weight is None else self.weight
 
+    @property
+    def mean_weights(self) -> Floats:
+        """Each unit's mean weight."""
+        return np.bincount(self.unit, self.weights) / np.bincount(self.unit)
+
     def unit_weights(self, user: str) -> Floats:
         """One weight for each unit, for a `user` whose likelihood is of whole histories."""
         weights = self.weights[self.first]
@@ -142,10 +147,8 @@ class Panel:
     def take(self, units: Sequence[int] | Integers) -> "Panel":
         """The panel of these units. One that is taken twice counts as two."""
         chosen = np.asarray(units, dtype=np.int64)
-        lengths = np.bincount(self.unit)[chosen]
-        unit = np.repeat(np.arange(len(chosen)), lengths)
-        shift = np.flatnonzero(self.first)[chosen] - (np.cumsum(lengths) - lengths)
-        rows = np.arange(len(unit)) + shift[unit]
+        unit, nth = ragged(np.bincount(self.unit)[chosen])
+        rows = np.flatnonzero(self.first)[chosen][unit] + nth
         columns = {name: values[rows] for name in _BY_ROW if (values := getattr(self, name)) is not None}
         labels = tuple(self.labels[index] for index in chosen)
         first_period = (self.time - self.period)[self.first][chosen]
@@ -154,20 +157,16 @@ class Panel:
     def place(self, row: int) -> str:
         """Name a row for a message."""
         unit = f"unit {self.labels[self.unit[row]]}"
-        return (
-            f"{unit}, period {self.period[row]}"
-            if self.file_row is None
-            else f"row {self.file_row[row]} ({unit})"
-        )
+        if self.file_row is None:
+            return f"{unit}, period {self.period[row]}"
+        return f"row {self.file_row[row]} ({unit})"
 
     def check_within(self, states: int, actions: int) -> None:
         """Refuse a state or an action that the model does not have."""
         following = np.where(self.moved & ~self.followed, self.following, 0)
         limits = ("state", self.state, states), ("action", self.action, actions), ("state", following, states)
         for name, values, count in limits:
-            outside = np.flatnonzero((values < 0) | (values >= count))
-            if outside.size:
-                raise InputError(outside_message(self.place(outside[0]), name, values, outside[0], count))
+            check_range(name, values, count, self.place)
 
 
 def episodes_as_panel(episodes: Any, source: str, *, keep_last_state: bool = False) -> Panel:
@@ -183,22 +182,26 @@ def episodes_as_panel(episodes: Any, source: str, *, keep_last_state: bool = Fal
         actions.append(episode.actions.ravel())
         last = seen[-1] if keep_last_state and episode.last_observation_known else -1
         following.append(np.append(seen[1 : len(episode)], last))
-    lengths = [len(part) for part in states]
+    unit, period = ragged(np.array([len(part) for part in states]))
     return Panel.from_arrays(
-        unit=np.repeat(np.arange(len(lengths)), lengths),
-        period=np.concatenate([np.arange(length) for length in lengths]),
+        unit=unit,
+        period=period,
         state=np.concatenate(states),
         action=np.concatenate(actions),
         next_state=np.concatenate(following) if keep_last_state else None,
     )
 
 
-def outside_message(place: str, name: str, values: Integers, row: int, count: int) -> str:
+def check_range(name: str, values: Integers, count: int, place: Callable[[int], str]) -> None:
+    """Refuse a "state" or an "action" that is not from 0 to `count` - 1. `place` names a row."""
+    if not (outside := (values < 0) | (values >= count)).any():
+        return
+    row = int(outside.argmax())
     extent = "outside the grid of states" if name == "state" else "not among the model's actions"
     advice = f"Number the {name}s from 0"
     if name == "state" and values.min() >= 0:
         advice += f", or use a model with at least {values.max() + 1} states (env.states)"
-    return f"At {place}, {name} {values[row]} is {extent}, 0 to {count - 1}. {advice}."
+    raise InputError(f"At {place(row)}, {name} {values[row]} is {extent}, 0 to {count - 1}. {advice}.")
 
 
 def whole_numbers(name: str, values: ArrayLike) -> Integers:

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 from mlirl._core.errors import InputError
 from mlirl._io.files import PathLike, write_text
 from mlirl._io.tables import Table
+from mlirl._io.tables.frames import open_table
 from mlirl.estimation.panel import UNKNOWN, Integers, Panel
+from mlirl.estimation.rows import check_no_weights, panel_rows, panel_table
 from mlirl.estimation.summary import csv_text
 
 ACTION_WORDS = {"keep": 0, "replace": 1, "0": 0, "1": 1}
@@ -34,9 +36,6 @@ def read_panel(
     two actions may also be written no and yes, false and true, or keep and replace. The columns "next_state"
     and, for buses, "increment" are used if present.
     """
-    # Importing pandas takes as long as the rest of the estimators together.
-    from mlirl.estimation.rows import check_no_weights, panel_rows, panel_table
-
     required = [action, state, *filter(None, (increment, weight))]
     following, increment = f"next_{state}", increment or "increment"
     table = panel_table(path, unit, period, required, [following, increment], ADVICE)
@@ -50,9 +49,8 @@ def read_panel(
         columns["next_state"] = table.integers(following, table.blanks(following))
     if increment in table:
         kept = ~missed[rows.order]
-        columns["increment"] = _increments(
-            table, increment, rows.order[~(rows.followed & kept & np.roll(kept, -1))]
-        )
+        unknown = rows.order[~(rows.followed & kept & np.roll(kept, -1))]
+        columns["increment"] = _increments(table, increment, unknown)
     if weight:
         columns["weight"] = table.numbers(weight, allow_blank=bool(missed.any()))
     return rows.panel(~missed[rows.order], **{name: values[rows.order] for name, values in columns.items()})
@@ -66,20 +64,14 @@ def write_panel(panel: Panel, path: PathLike) -> None:
         "state": panel.state.tolist(),
         "action": panel.action.tolist(),
     }
-    for name, values in (
-        ("increment", panel.increment),
-        ("next_state", panel.next_state),
-        ("weight", panel.weight),
-    ):
-        if values is not None:
+    for name in ("increment", "next_state", "weight"):
+        if (values := getattr(panel, name)) is not None:
             columns[name] = ["" if value == UNKNOWN else value for value in values.tolist()]
     write_text(path, csv_text([columns, *zip(*columns.values(), strict=True)]))
 
 
 def read_moves(path: PathLike, **columns: Any) -> tuple[Integers, Integers, Integers]:
     """The transitions in a table with the columns state, action and next_state, or in a panel."""
-    from mlirl._io.tables.frames import open_table
-
     state, action = columns.get("state", "state"), columns.get("action", "action")
     advice = "Give the columns state, action and next_state, or those of a panel."
     table = open_table(path, [state, action], advice)

@@ -89,10 +89,14 @@ def plot_counterfactual(
     return figure
 
 
-def _figure() -> tuple["Figure", "Axes"]:
-    from matplotlib.figure import Figure
+def new_figure(width: float, height: float) -> "Figure":
+    from matplotlib.figure import Figure  # slow to import
 
-    figure = Figure(figsize=(6.4, 4.2), dpi=130, layout="constrained")
+    return Figure(figsize=(width, height), dpi=130, layout="constrained")
+
+
+def _figure() -> tuple["Figure", "Axes"]:
+    figure = new_figure(6.4, 4.2)
     axes = figure.subplots()
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes

@@ -3,9 +3,10 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
 
 from mlirl._core.errors import InputError
@@ -14,9 +15,6 @@ from mlirl.estimation import storage
 from mlirl.estimation.basics import GAMMA, Floats, listed, parameter_vector
 from mlirl.estimation.newton import invert_information
 from mlirl.estimation.summary import coefficient_table, summary_table
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 STEP = 1e-3  # in standard errors, for the delta method
 
@@ -104,17 +102,14 @@ class Estimate:
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Normal confidence intervals."""
-        width, errors = _critical_value(level), self.standard_errors
-        return {
-            name: (value - width * errors[name], value + width * errors[name])
-            for name, value in self.parameters.items()
-        }
+        frame = _tested(self.parameters, self.standard_errors, level)
+        return {name: (lower, upper) for name, lower, upper in frame[["lower", "upper"]].itertuples()}
 
     def summary(self) -> str:
         """The estimates with their standard errors, z tests and 95% intervals, and the facts of the fit."""
         return coefficient_table(self)
 
-    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """One row a parameter: estimate, standard_error, z, p_value, lower, upper. NaN if not identified."""
         frame = _tested(self.parameters, self.standard_errors, level)
         frame.loc[list(self.unidentified)] = np.nan
@@ -164,11 +159,11 @@ class Estimate:
         """The log-likelihood of the choices of other units. With types, each is drawn by `shares`."""
         return float(self.ask("score", data))
 
-    def probabilities(self, *arguments: Any, **keywords: Any) -> "pd.DataFrame":
+    def probabilities(self, *arguments: Any, **keywords: Any) -> pd.DataFrame:
         """The fitted choice probabilities, beside the observed shares."""
         return self.ask("probabilities", *arguments, **keywords)
 
-    def simulate(self, *arguments: Any, **keywords: Any) -> "pd.DataFrame":
+    def simulate(self, *arguments: Any, **keywords: Any) -> pd.DataFrame:
         """A panel drawn from the fitted model, in the columns of the data."""
         return self.ask("simulate", *arguments, **keywords)
 
@@ -177,10 +172,8 @@ class Estimate:
         """Each unobserved type's share of the units."""
         return self.values[-len(self.types) :] if self.types else np.ones(1)
 
-    def posterior(self) -> "pd.DataFrame":
+    def posterior(self) -> pd.DataFrame:
         """Each unit's probability of being of each type, given its choices."""
-        import pandas as pd
-
         if not self.types:
             raise InputError("This fit has one type. Estimate it with types=2.")
         columns = [f"type{number}" for number in range(1, len(self.types) + 1)]
@@ -226,7 +219,7 @@ class Estimate:
 
     def delta_method(
         self, quantities: Quantity | Sequence[Quantity] | Mapping[str, Quantity], level: float = 0.95
-    ) -> "pd.DataFrame":
+    ) -> pd.DataFrame:
         """Functions of the parameters, with the columns of `to_frame`.
 
         Each is an expression such as "-enter:size / enter:price", or a function of the dict of parameters.
@@ -300,17 +293,15 @@ def load_fit(path: PathLike) -> Estimate:
     return fit
 
 
-def _critical_value(level: float) -> float:
+def critical_value(level: float) -> float:
     if not 0 < level < 1:
         raise InputError(f"level is {level}, but must lie between 0 and 1, as 0.95 does.")
     return float(ndtri(0.5 + level / 2))
 
 
-def _tested(estimates: Mapping[str, float], errors: Mapping[str, float], level: float) -> "pd.DataFrame":
-    import pandas as pd
-
+def _tested(estimates: Mapping[str, float], errors: Mapping[str, float], level: float) -> pd.DataFrame:
     frame = pd.DataFrame({"estimate": estimates, "standard_error": errors}, dtype=float)
-    z, width = frame.estimate / frame.standard_error.where(frame.standard_error > 0), _critical_value(level)
+    z, width = frame.estimate / frame.standard_error.where(frame.standard_error > 0), critical_value(level)
     lower, upper = (frame.estimate + sign * width * frame.standard_error for sign in (-1, 1))
     return frame.assign(z=z, p_value=2 * ndtr(-z.abs()), lower=lower, upper=upper)
 
@@ -324,9 +315,7 @@ def _named(quantities: Any) -> dict[str, Quantity]:
 
 def _compiled(text: str, names: list[str], equation: bool) -> Callable[[dict[str, float]], float]:
     """Names such as "enter:C(turn)[T.1]" are no identifiers, so each is replaced by one, longest first."""
-    import pandas as pd
-
-    from mlirl.estimation.formulas import Expression
+    from mlirl.estimation.formulas import Expression  # formulaic is slow to import
 
     aliases = {name: f"parameter_{index}" for index, name in enumerate(names)}
     pattern = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))

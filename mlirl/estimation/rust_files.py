@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from mlirl._core.errors import InputError
 from mlirl._io.files import PathLike
+from mlirl.estimation.basics import ragged
 from mlirl.estimation.panel import UNKNOWN, Integers, Panel
 
 GRID_MILES = 450_000
@@ -51,10 +52,8 @@ def read_rust_buses(path: PathLike, *, groups: Sequence[int | str] = (4,), state
         for bus in _read_buses(file):
             labels.append(str(int(bus[0])))
             histories.append(_history(bus, states, f"Bus {labels[-1]} in {file}"))
-    lengths = [history.shape[1] for history in histories]
     state, action, increment = np.concatenate(histories, axis=1)
-    unit = np.repeat(np.arange(len(lengths)), lengths)
-    period = np.concatenate([np.arange(length) for length in lengths])
+    unit, period = ragged(np.array([history.shape[1] for history in histories]))
     return Panel(unit, period, state, action, tuple(labels), increment)
 
 

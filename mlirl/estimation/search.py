@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlirl._core.errors import InputError
 from mlirl.estimation.basics import Flags, Floats, flagged, listed
 from mlirl.estimation.estimators import Geometry, Outcome, Stopping, ccp, next_step, nfxp, npl
 from mlirl.estimation.likelihood import Expansion, Objective, exact_expansion
@@ -32,8 +33,17 @@ class Solution(NamedTuple):
     converged: bool
 
     @property
+    def parameters(self) -> dict[str, float]:
+        return dict(zip(self.model.names, self.outcome.theta.tolist(), strict=True))
+
+    @property
     def unidentified(self) -> Flags:
         return self.geometry.flat | self.saturated | self.runaway
+
+
+def check_method(method: str) -> None:
+    if method not in ESTIMATORS:
+        raise InputError(f"method={method} is not known. Choose from {', '.join(ESTIMATORS)}.")
 
 
 def search(model: ChoiceModel, panel: Panel, method: str, options: FitOptions) -> Solution:
@@ -108,14 +118,10 @@ def diagnose(solution: Solution, mean_weight: float) -> list[str]:
             "estimation.fixed."
         )
     if solution.saturated.any():
-        never = np.flatnonzero(
-            (geometry.point.objective.weights.sum(axis=0) == 0) & model.mdp.allowed.any(axis=0)
-        )
-        cause = (
-            f"action {model.actions[never[0]]} is never taken"
-            if never.size
-            else "some choices are predicted with certainty"
-        )
+        never = (geometry.point.objective.weights.sum(axis=0) == 0) & model.mdp.allowed.any(axis=0)
+        cause = "some choices are predicted with certainty"
+        if never.any():
+            cause = f"action {model.actions[int(never.argmax())]} is never taken"
         warnings.append(
             f"The data cannot identify {listed(flagged(model.names, solution.saturated))}: {cause}, so the "
             "objective has no maximum and the fit did not converge. Add data, or use fewer parameters."

@@ -1,6 +1,6 @@
 """The settings of the tabular estimators, for Python and the command line. Importing this module is cheap."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from mlirl._core.declaring import POSITIVE, at_least, check_settings, one_of, setting, settings
@@ -62,6 +62,11 @@ class FitOptions(FitSettings):
             )
 
 
+def without_errors(options: Any, **changes: Any) -> Any:
+    """The options of an auxiliary fit, such as a bootstrap draw."""
+    return replace(options, gradients="exact", standard_errors="none", cluster=None, **changes)
+
+
 def refuse_unused(method: str, options: FitOptions, *, model: str, honoured: str) -> None:
     """For a model with an estimator of its own, so that no option is ignored in silence."""
     if method not in ("nfxp", "ml_irl"):
@@ -73,13 +78,10 @@ def refuse_changed(settings: Any, honoured: str, user: str, prefix: str = "") ->
     """`honoured` lists, parted by spaces, the settings that may differ from their defaults."""
     defaults = type(settings)()
     for name in (entry.name for entry in fields(settings) if entry.name not in honoured.split()):
-        if _differs(value := getattr(settings, name), getattr(defaults, name)):
+        value, default = getattr(settings, name), getattr(defaults, name)
+        if value is not None if default is None else value != default:
             shown = f"={value}" if isinstance(value, str | int | float) else ""
             raise InputError(f"{user} does not use {prefix}{name}{shown}. Leave it out.")
-
-
-def _differs(value: Any, default: Any) -> bool:
-    return value is not None if default is None else value != default
 
 
 @settings

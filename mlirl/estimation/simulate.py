@@ -56,11 +56,5 @@ def balanced_panel(states: Integers, actions: Integers, increments: Integers | N
     """A panel from arrays of shape (units, periods)."""
     unit, period = np.indices(states.shape).reshape(2, -1)
     labels = tuple(map(str, range(len(states))))
-    return Panel(
-        unit,
-        period,
-        states.ravel(),
-        actions.ravel(),
-        labels,
-        None if increments is None else increments.ravel(),
-    )
+    steps = None if increments is None else increments.ravel()
+    return Panel(unit, period, states.ravel(), actions.ravel(), labels, steps)

@@ -23,7 +23,7 @@ class SoftPolicyLearner:
 
     def __init__(self, problem: ChoiceModel) -> None:
         self.problem = problem
-        self.policy = problem.mdp.allowed / problem.mdp.allowed.sum(axis=1, keepdims=True)
+        self.policy = problem.mdp.uniform_policy
         self.change = math.inf
 
     def improve(self, theta: Floats, /) -> SoftSolution:
@@ -50,7 +50,7 @@ class SampledGradient:
     def __call__(self, point: Expansion) -> Floats:
         problem, expert = self.problem, point.objective
         residuals = expert.weights - expert.visits[:, None] * point.policy
-        starts = problem.gamma * (residuals.ravel() @ problem.mdp.transitions) + expert.surprise
+        starts = problem.gamma * (residuals.ravel() @ problem.mdp.transitions) + expert.innovations
         gradient = np.tensordot(residuals, problem.features)
         sides = np.maximum([starts, -starts], 0)
         if not sides.any(axis=1).all():
@@ -138,14 +138,11 @@ def sampled_ml_irl(
     seed: int,
 ) -> Outcome:
     """Noisy steps never settle, so average the last three quarters. The caller judges that mean."""
-    reward = LinearRewardLearner(
-        model, start, sampled=SampledGradient(model, trajectories=trajectories, seed=seed)
-    )
-    steps = itertools.islice(
+    sampled = SampledGradient(model, trajectories=trajectories, seed=seed)
+    reward, path = LinearRewardLearner(model, start, sampled=sampled), list[Floats]()
+    for _ in itertools.islice(
         loop.ml_irl(SoftPolicyLearner(model), reward, objective), stopping.max_iterations
-    )
-    path: list[Floats] = []
-    for _ in steps:
+    ):
         if stopping.runaway(reward.model).any():
             return Outcome(reward.model, len(path) + 1, False)
         path.append(reward.model)

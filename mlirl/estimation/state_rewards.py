@@ -51,7 +51,7 @@ class StateRewards:
             "learned": np.append(self.policy, 0),
             "replanned": policy_iteration(model.at(self.fit.theta), model.gamma).policy,
             "optimal": policy_iteration(mdp, model.gamma).policy,
-            "random": mdp.allowed / mdp.allowed.sum(axis=1, keepdims=True),
+            "random": mdp.uniform_policy,
         }
         found = {}
         for name, policy in policies.items():

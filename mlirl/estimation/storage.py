@@ -6,6 +6,7 @@ An object is stored as the keywords that build it again: by default the fields o
 tuple. A class may instead define `stored()` to give them, and the classmethod `restored` to take them.
 """
 
+import builtins
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from importlib import import_module
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from mlirl._core.errors import InputError
@@ -107,8 +109,6 @@ class _Writer:
         self.names = {f"mlirl.{path}": name for name, path in CLASSES.items()}
 
     def encode(self, value: Any) -> Any:
-        import pandas as pd
-
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
             value = value.item()
         if value is None or isinstance(value, bool | int | float | str):
@@ -157,8 +157,6 @@ class _Writer:
 
 
 def _decode(node: Any, arrays: Mapping[str, np.ndarray], built: list[Any]) -> Any:
-    import pandas as pd
-
     if not isinstance(node, dict):
         return node
     ((kind, content),) = node.items()
@@ -168,9 +166,7 @@ def _decode(node: Any, arrays: Mapping[str, np.ndarray], built: list[Any]) -> An
         case "object":
             return built[content]
         case "list" | "tuple" | "set":
-            return {"list": list, "tuple": tuple, "set": set}[kind](
-                _decode(x, arrays, built) for x in content
-            )
+            return getattr(builtins, kind)(_decode(each, arrays, built) for each in content)
         case "dict":
             return {_decode(key, arrays, built): _decode(each, arrays, built) for key, each in content}
     parts = _decode(content, arrays, built)

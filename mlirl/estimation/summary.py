@@ -40,15 +40,12 @@ def summary_table(estimates: Any, *, style: str = "text") -> str:
 
 def coefficient_table(fit: Any) -> str:
     """One fit: a row for each parameter with its z test and interval, and then the facts of the fit."""
-    rows, errors = [], fit.standard_errors
-    for name, interval in fit.intervals().items():
-        value, error = fit.parameters[name], errors[name]
+    rows = []
+    for name, value, error, z, p_value, *interval in fit.to_frame().itertuples():
         if name in fit.unidentified:
             cells = ["", "not identified"]
         elif error > 0:
-            z = value / error
-            test = f"{z:.2f}", f"{math.erfc(abs(z) / math.sqrt(2)):.3f}"
-            cells = [_number(value), _number(error), *test, *map(_number, interval)]
+            cells = [_number(value), _number(error), f"{z:.2f}", f"{p_value:.3f}", *map(_number, interval)]
         else:
             cells = [_number(value), "fixed" if error == 0 else "n/a"]
         rows.append([name, *cells, *[""] * (6 - len(cells))])
@@ -94,10 +91,8 @@ def _parameter_rows(columns: Columns) -> Block:
         for fit in columns.values():
             present = name in fit.parameters
             values.append(_number(fit.parameters[name]) if present and name not in fit.unidentified else "")
-            error = (
-                "not identified" if name in fit.unidentified else _number(fit.standard_errors.get(name, 0))
-            )
-            errors.append(f"({error})" if present else "")
+            error = _number(fit.standard_errors.get(name, 0))
+            errors.append("(not identified)" if name in fit.unidentified else f"({error})" * present)
         rows += [values, errors]
     return rows
 
@@ -152,9 +147,7 @@ def _csv(columns: Columns) -> str:
     rows: list[list[object]] = [[*header.split(), "log_likelihood_choices", "log_likelihood_total"]]
     for title, fit in columns.items():
         shared = [fit.objective, fit.converged, fit.log_likelihood.choices, fit.log_likelihood.total]
-        for name, interval in fit.intervals().items():
-            figures = [fit.parameters[name], fit.standard_errors[name], *interval]
-            figures = [math.nan] * 4 if name in fit.unidentified else figures
+        for name, *figures in fit.to_frame().drop(columns=["z", "p_value"]).itertuples():
             rows.append([title, name, *figures, name not in fit.unidentified, *shared])
     return csv_text(rows)
 

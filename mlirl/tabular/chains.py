@@ -110,7 +110,7 @@ def chances_of_staying(mdp: MDP) -> np.ndarray:
 
 def closed_classes(mdp: MDP) -> np.ndarray:
     """For each state, the number of its communicating class that no action leaves; -1 if it is in none."""
-    return recurrent_classes(mdp.chain(mdp.allowed / mdp.allowed.sum(axis=1, keepdims=True))[0])
+    return recurrent_classes(mdp.chain(mdp.uniform_policy)[0])
 
 
 class _Traps:

@@ -33,18 +33,17 @@ def state_vector(data: ArrayLike | None, n_states: int, name: str) -> np.ndarray
     return vector
 
 
-def check_discount(gamma: float, *, finite_horizon: bool = False) -> None:
-    if isinstance(gamma, Real) and (0 <= gamma < 1 or (finite_horizon and gamma == 1)):
+def check_discount(gamma: float) -> None:
+    if isinstance(gamma, Real) and 0 <= float(gamma) < 1:
         return
-    if finite_horizon:
-        raise InputError(f"The discount gamma={gamma} is out of range: it must be from 0 to 1.")
     hint = " Without discounting, use an average-reward or finite-horizon solver." if gamma == 1 else ""
     raise InputError(f"The discount gamma={gamma} is out of range: it must be at least 0 and below 1.{hint}")
 
 
 def check_any_discount(gamma: float) -> None:
     """For solvers that take a discount of 1 where the model ends."""
-    check_discount(gamma, finite_horizon=True)
+    if not (isinstance(gamma, Real) and 0 <= float(gamma) <= 1):
+        raise InputError(f"The discount gamma={gamma} is out of range: it must be from 0 to 1.")
 
 
 def check_positive(name: str, value: float) -> None:

@@ -129,10 +129,7 @@ def action_elimination(
         return best_ending_policy(mdp, max_iterations)
     mdp, rule = without_zeros(mdp), SpanRule(gamma, tolerance)
     sieve = Sieve(mdp, gamma)
-    iterations, converged = 0, False
-    while not converged and iterations < max_iterations:
-        converged = sieve.step(rule) or sieve.decided
-        iterations += 1
+    iterations, converged = sieve.run(rule, max_iterations)
     policy, eliminated = sieve.policy(), mdp.allowed & ~sieve.survivors()
     value = policy_evaluation(mdp, policy, gamma) if sieve.decided else sieve.value + rule.shift
     error = 0.0 if sieve.decided else rule.error_bound
@@ -151,7 +148,14 @@ class Sieve:
         self.value = best_values(mdp.rewards)
         self.decided = False
 
-    def step(self, rule: SpanRule) -> bool:
+    def run(self, rule: SpanRule, max_iterations: int) -> tuple[int, bool]:
+        """The steps taken, and whether they met `rule` or left one action in every state."""
+        for iteration in range(1, max_iterations + 1):
+            if self._step(rule) or self.decided:
+                return iteration, True
+        return max_iterations, False
+
+    def _step(self, rule: SpanRule) -> bool:
         """One backup and one round of elimination. Returns whether `rule` is met."""
         q = self._matrix @ (self._gamma * self.value)
         q += self._rewards

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from mlirl._core.errors import InputError
 from mlirl.tabular.bellman import chosen
-from mlirl.tabular.checks import check_count, check_discount, state_vector
+from mlirl.tabular.checks import check_any_discount, check_count, state_vector
 from mlirl.tabular.mdp import MDP
 from mlirl.tabular.solutions import FiniteSolution
 
@@ -46,22 +46,18 @@ def finite_horizon_evaluation(
     return value
 
 
-def unrolled(
-    mdp: MDP | Sequence[MDP], horizon: int, *, gamma: float = 1.0, terminal: ArrayLike | None = None
-) -> MDP:
+def unrolled(mdp: MDP, horizon: int, *, gamma: float = 1.0, terminal: ArrayLike | None = None) -> MDP:
     """The same problem as one stationary model: state `t * S + s` is s in period t, and the last is final.
 
     The terminal reward, discounted by `gamma`, joins the last period's.
     """
-    periods, value = prepare_periods(mdp, horizon, gamma, terminal)
-    n_states, n_actions = periods[0].rewards.shape
-    if any(model.n_actions != n_actions for model in periods):
-        raise InputError("Every period needs the same actions. Give those that it lacks the reward -inf.")
-    blocks = [sparse.csr_array(model.transitions) for model in periods[:-1]]
+    terminal = prepare_periods(mdp, horizon, gamma, terminal)[1][-1]
+    n_states, n_actions = mdp.rewards.shape
+    blocks = [sparse.csr_array(mdp.transitions)] * (horizon - 1)
     ending = sparse.csr_array(np.ones(((n_states + 1) * n_actions, 1)))
     first_period = sparse.csr_array(((horizon * n_states + 1) * n_actions, n_states))
     transitions = sparse.hstack([first_period, sparse.block_diag([*blocks, ending])], format="csr")
-    rewards = [model.rewards for model in periods[:-1]] + [periods[-1].action_values(value[-1], gamma)]
+    rewards = [mdp.rewards] * (horizon - 1) + [mdp.action_values(terminal, gamma)]
     return MDP(transitions, np.vstack([*rewards, np.where(np.arange(n_actions), -np.inf, 0.0)]))
 
 
@@ -69,7 +65,7 @@ def prepare_periods(
     mdp: MDP | Sequence[MDP], horizon: int, gamma: float, terminal: ArrayLike | None
 ) -> tuple[list[MDP], np.ndarray]:
     """Each period's model, and a table of values with its last row filled in."""
-    check_discount(gamma, finite_horizon=True)
+    check_any_discount(gamma)
     check_count("horizon", horizon)
     if isinstance(mdp, MDP) and horizon * mdp.n_states > _MOST_ENTRIES:
         raise InputError(

@@ -36,7 +36,7 @@ class MDP:
         rewards = as_floats(rewards, "R")
         if rewards.ndim == 3 and rewards.size:
             transitions = _stacked(transitions, *rewards.shape[:2])
-            rewards = _expected(rewards, transitions)
+            rewards = expected(rewards, transitions)
         self.rewards = _checked_rewards(rewards)
         self.allowed = self.rewards > -np.inf
         self.n_states, self.n_actions = self.rewards.shape
@@ -50,6 +50,11 @@ class MDP:
     def is_sparse(self) -> bool:
         return not isinstance(self.transitions, np.ndarray)
 
+    @property
+    def uniform_policy(self) -> np.ndarray:
+        """Shape (S, A): each allowed action is as likely as another."""
+        return self.allowed / self.allowed.sum(axis=1, keepdims=True)
+
     def with_rewards(self, rewards: ArrayLike) -> "MDP":
         """The same transitions, shared and not checked again, under new rewards.
 
@@ -57,7 +62,7 @@ class MDP:
         """
         rewards = as_floats(rewards, "R")
         if rewards.shape == (*self.rewards.shape, self.n_states):
-            rewards = _expected(rewards, self.transitions)
+            rewards = expected(rewards, self.transitions)
         if rewards.shape != self.rewards.shape:
             raise InputError(f"R has shape {rewards.shape}, but the model needs {self.rewards.shape}.")
         model = copy.copy(self)
@@ -115,7 +120,7 @@ class MDP:
         return table / sums[:, None]
 
 
-def _expected(rewards: np.ndarray, transitions: Matrix) -> np.ndarray:
+def expected(rewards: np.ndarray, transitions: Matrix) -> np.ndarray:
     """R[s, a, s'] as R[s, a]. The reward of a move that cannot happen is ignored, unless all are -inf."""
     if rewards.shape[2] != len(rewards):
         raise InputError(f"R has shape {rewards.shape}, but must be R[s, a] or R[s, a, s'].")
@@ -124,8 +129,8 @@ def _expected(rewards: np.ndarray, transitions: Matrix) -> np.ndarray:
     rows, chances = moves.row[possible], moves.data[possible]
     totals = np.bincount(rows, chances * by_pair[rows, moves.col[possible]], len(by_pair))
     sums = np.bincount(rows, chances, len(by_pair))
-    expected = np.where((by_pair == -np.inf).all(axis=1), -np.inf, totals / np.where(sums > 0, sums, 1))
-    return expected.reshape(rewards.shape[:2])
+    means = np.where((by_pair == -np.inf).all(axis=1), -np.inf, totals / np.where(sums > 0, sums, 1))
+    return means.reshape(rewards.shape[:2])
 
 
 def _checked_rewards(data: ArrayLike) -> np.ndarray:

@@ -20,8 +20,7 @@ from scipy import sparse
 from mlirl._core.errors import InputError
 from mlirl.tabular.bellman import SpanRule, best_values, without_zeros
 from mlirl.tabular.checks import check_any_discount, state_vector
-from mlirl.tabular.discounted import Sieve, iterate_policies
-from mlirl.tabular.ending import best_ending_policy
+from mlirl.tabular.discounted import Sieve, policy_iteration
 from mlirl.tabular.evaluation import occupancy, policy_evaluation
 from mlirl.tabular.linear import Evaluator
 from mlirl.tabular.mdp import MDP
@@ -29,7 +28,6 @@ from mlirl.tabular.solutions import Solution
 
 _ELIMINATION_BACKUPS = 200
 _MANY_STATES = 10_000
-_MOST_PIVOTS = 10_000
 
 
 def linear_program(
@@ -58,45 +56,26 @@ def _solve(
     alpha = np.full(n, 1 / n) if weights is None else state_vector(weights, n, "weights")
     if alpha.min() < 0:
         raise InputError(f"weights is {alpha.min():g} in state {alpha.argmin()}; it cannot be negative.")
+    if gamma == 1 and (highs or eliminate):
+        raise InputError("gamma=1 is out of range for highs and eliminate. Leave them out.")
     mdp = without_zeros(mdp)
+    if eliminate:
+        sieve = Sieve(mdp, gamma)
+        sieve.run(SpanRule(gamma, tolerance=0.0), _ELIMINATION_BACKUPS)
+        mdp = mdp.with_rewards(np.where(sieve.survivors(), mdp.rewards, -np.inf))
+    best = _by_highs(mdp, gamma, dual) if highs else policy_iteration(mdp, gamma)
     if gamma == 1:
-        if highs or eliminate:
-            raise InputError("gamma=1 is out of range for highs and eliminate. Leave them out.")
-        best = best_ending_policy(mdp, _MOST_PIVOTS)
         return replace(best, occupancy=occupancy(mdp, best.policy, gamma, alpha))
-    candidates = _possibly_optimal(mdp, gamma) if eliminate else mdp.allowed
-    if not highs:
-        reduced = mdp.with_rewards(np.where(candidates, mdp.rewards, -np.inf)) if eliminate else mdp
-        return _block_simplex(reduced, gamma, alpha)
-    if eliminate and np.count_nonzero(candidates) == n:
-        policy, iterations, converged = candidates.argmax(axis=1), 0, True
-    else:
-        policy, iterations, converged = _optimal_basis(mdp, gamma, np.flatnonzero(candidates), dual)
-    value = policy_evaluation(mdp, policy, gamma)
-    residual = float(np.abs(best_values(mdp.action_values(value, gamma)) - value).max())
-    visits = occupancy(mdp, policy, gamma, alpha)
-    return Solution(value, policy, iterations, converged, residual / (1 - gamma), visits)
-
-
-def _block_simplex(mdp: MDP, gamma: float, alpha: np.ndarray) -> Solution:
-    last = iterate_policies(mdp, gamma, None, _MOST_PIVOTS)
-    basis, visits = np.arange(mdp.n_states) * mdp.n_actions + last.policy, np.zeros(mdp.rewards.shape)
+    # On a small model, the checks in `occupancy` would cost as much as the solve.
+    basis, visits = np.arange(n) * mdp.n_actions + best.policy, np.zeros(mdp.rewards.shape)
     visits.ravel()[basis] = Evaluator(gamma).distribution(mdp.transitions[basis], alpha) / (1 - gamma)
-    return replace(last.solution(gamma), occupancy=visits)
+    return replace(best, occupancy=visits)
 
 
-def _possibly_optimal(mdp: MDP, gamma: float) -> np.ndarray:
-    sieve, rule = Sieve(mdp, gamma), SpanRule(gamma, tolerance=0.0)
-    for _ in range(_ELIMINATION_BACKUPS):
-        if sieve.step(rule) or sieve.decided:
-            break
-    return sieve.survivors()
-
-
-def _optimal_basis(mdp: MDP, gamma: float, rows: np.ndarray, dual: bool) -> tuple[np.ndarray, int, bool]:
+def _by_highs(mdp: MDP, gamma: float, dual: bool) -> Solution:
     from scipy.optimize import linprog  # slow to import, and only needed here
 
-    n = mdp.n_states
+    n, rows = mdp.n_states, np.flatnonzero(mdp.allowed)
     if n > _MANY_STATES:
         logging.getLogger(__name__).warning(
             "HiGHS can take hours on %d states. Without highs, the answer is the same.", n
@@ -122,4 +101,7 @@ def _optimal_basis(mdp: MDP, gamma: float, rows: np.ndarray, dual: bool) -> tupl
         )
     visits = np.full(mdp.rewards.shape, -np.inf)
     visits.ravel()[rows] = result.x if dual else -result.ineqlin.marginals
-    return visits.argmax(axis=1), int(result.nit), True
+    policy = visits.argmax(axis=1)
+    value = policy_evaluation(mdp, policy, gamma)
+    residual = float(np.abs(best_values(mdp.action_values(value, gamma)) - value).max())
+    return Solution(value, policy, int(result.nit), True, residual / (1 - gamma))

@@ -70,8 +70,9 @@ def soft_value_iteration(
         relative = updated - updated.max()
         iterations += 1
     _, log_policy = _soft_maximum(mdp.action_values(relative, gamma), temperature)
-    return _solution(
-        relative, updated.max() + rule.shift, log_policy, iterations, converged, rule.error_bound
+    value, policy = relative + (updated.max() + rule.shift), np.exp(log_policy)
+    return SoftSolution(
+        value, relative - relative[0], policy, log_policy, iterations, converged, rule.error_bound
     )
 
 
@@ -156,19 +157,9 @@ def _iterate(
         offset, error = float(level) / (1 - gamma), float(np.abs(updated - relative - level).max()) * horizon
     else:
         offset, error = 0.0, float(np.abs(improvement).max()) * horizon if converged else np.inf
-    return _solution(relative, offset, log_policy, iterations, converged, error)
-
-
-def _solution(
-    relative: np.ndarray,
-    offset: float,
-    log_policy: np.ndarray,
-    iterations: int,
-    converged: bool,
-    error: float,
-) -> SoftSolution:
-    value, policy = relative + offset, np.exp(log_policy)
-    return SoftSolution(value, relative - relative[0], policy, log_policy, iterations, converged, error)
+    return SoftSolution(
+        relative + offset, relative - relative[0], policy, log_policy, iterations, converged, error
+    )
 
 
 def _soft_maximum(q: np.ndarray, temperature: float) -> tuple[np.ndarray, np.ndarray]:

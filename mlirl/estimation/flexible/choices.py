@@ -12,7 +12,7 @@ from mlirl.estimation.formulas import Formula
 from mlirl.estimation.from_data.tabulated import Tabulated
 from mlirl.estimation.from_data.utility import Tables, Utility
 from mlirl.estimation.likelihood import Objective, agent_visits, row_weights
-from mlirl.estimation.model import ChoiceModel, Floats, Visits, as_panel
+from mlirl.estimation.model import ChoiceModel, Floats, as_panel
 from mlirl.estimation.panel import Integers
 from mlirl.estimation.result import Estimate, LogLikelihood
 from mlirl.estimation.search import finite_start
@@ -140,16 +140,9 @@ class ChoiceProblem:
         solution = model.stationary.solve(theta)
         objective = Objective.counted(model.stationary, self._weights(np.arange(self.units)))
         figures["details"] |= {"gamma": model.gamma, **self._stage.details}
+        parts = LogLikelihood(objective.choice_term(solution.log_policy), self._stage.log_likelihood)
         return Estimate(
-            log_likelihood=LogLikelihood(
-                objective.choice_term(solution.log_policy), self._stage.log_likelihood
-            ),
-            observations=int(model.scored_rows(rows).sum()),
-            units=self.units,
-            model=model,
-            policy=model.by_period(solution.policy),
-            sample=Visits.of(rows, objective.weights),
-            **figures,
+            log_likelihood=parts, **model.fitted(rows, objective.weights, solution.policy), **figures
         )
 
     def _weights(self, units: np.ndarray) -> np.ndarray:

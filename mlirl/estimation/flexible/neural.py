@@ -12,13 +12,14 @@ from scipy.special import expit
 from mlirl._core.declaring import check_settings
 from mlirl._core.loop import ml_irl
 from mlirl.estimation.basics import Floats
-from mlirl.estimation.flexible.problem import problem_of, split
-from mlirl.estimation.flexible.ridge import climb, finite_log_likelihood, without_errors
+from mlirl.estimation.flexible.problem import flexible_fit, problem_of, split
+from mlirl.estimation.flexible.ridge import climb
+from mlirl.estimation.newton import finite_log_likelihood
 from mlirl.estimation.settings import FitOptions, refuse_unused
 from mlirl.settings.exact import NeuralSettings
 from mlirl.tabular.ending import NoFiniteValuesError
 
-STEPS_BETWEEN_LOOKS = 10
+VALIDATION_INTERVAL = 10
 LEAST_GAIN = 1e-3  # as a share of the held-out log-likelihood
 
 
@@ -62,20 +63,20 @@ class NeuralUtility(NeuralSettings):
         refuse_unused(method, options, model="A neural utility", honoured="max_iterations seed")
         problem, limit = problem_of(self.model, data), options.max_iterations or 3000
         inputs = problem.inputs(self.inputs)
-        fitting, judging = split(problem, self.held_out, options.seed)
+        training, validation = split(problem, self.held_out, options.seed)
         start = problem.start()
-        start = climb(problem, fitting, start, np.full(len(start), 1e-6), 200, rough=True).point
+        start = climb(problem, training, start, np.full(len(start), 1e-6), 200, rough=True).point
         reward = NetworkReward(problem.features, start, *inputs(problem.subject), self, options.seed)
 
-        curve = {0: finite_log_likelihood(judging, reward.model)}
+        curve = {0: finite_log_likelihood(validation.log_likelihood, reward.model)}
         best, best_step, last_gain, steps = reward.state(), 0, 0, 0
         while steps < limit and steps - last_gain < self.patience:
-            count = min(STEPS_BETWEEN_LOOKS, limit - steps)
+            count = min(VALIDATION_INTERVAL, limit - steps)
             steps += count
             curve[steps] = -np.inf
             with suppress(NoFiniteValuesError):
-                list(itertools.islice(ml_irl(fitting, reward, fitting.counts), count))
-                curve[steps] = judging.log_likelihood(reward.model)
+                list(itertools.islice(ml_irl(training, reward, training.counts), count))
+                curve[steps] = validation.log_likelihood(reward.model)
             if curve[steps] == -np.inf:  # A step made some loop pay.
                 reward.restore(best, slower=True)
             if curve[steps] > curve[last_gain] * (1 + LEAST_GAIN * np.sign(curve[last_gain])):
@@ -89,10 +90,10 @@ class NeuralUtility(NeuralSettings):
             warnings.append(f"Training was cut short after {steps} steps. Raise estimation.max_iterations.")
         if best_step == 0:
             warnings.append("The network did not help on the held-out units, so the utility is linear.")
-        return problem.result(
+        return flexible_fit(
+            problem,
             reward.theta,
             Network(inputs, reward.layers()),
-            **without_errors(problem, reward.theta),
             method="neural",
             converged=settled,
             iterations=steps,

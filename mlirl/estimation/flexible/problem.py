@@ -65,3 +65,14 @@ def split(problem: Problem, held_out: float, seed: int) -> tuple[Sample, Sample]
     order = np.random.default_rng(seed).permutation(problem.units)
     count = int(np.clip(round(held_out * problem.units), 1, problem.units - 1))
     return problem.sample(order[count:]), problem.sample(order[:count])
+
+
+def flexible_fit(problem: Problem, theta: Floats, added: Any, **facts: Any) -> Estimate:
+    """Shrunken estimates are biased, so they get no standard errors."""
+    parameters, none = (
+        dict(zip(problem.names, theta.tolist(), strict=True)),
+        np.full((len(theta),) * 2, np.nan),
+    )
+    return problem.result(
+        theta, added, parameters=parameters, covariance=none, covariance_method="none", **facts
+    )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mlirl._core.errors import InputError
 from mlirl.estimation.basics import Flags, Floats, Integers
-from mlirl.estimation.evidence import abandoned
+from mlirl.estimation.evidence import absorbing_groups
 from mlirl.estimation.formulas import Expression, quoted
 from mlirl.estimation.from_data.description import Description
 from mlirl.estimation.from_data.grid import NEXT, cells_of, is_numeric
@@ -43,7 +43,7 @@ def check_ending(description: Description, panel: TablePanel, steps: dict[str, f
     for names in groupings:
         group, example = cells_of([pd.factorize(panel.values[name])[0] for name in names])
         seen = rows & (panel.moved if names[0].startswith(NEXT) else True)
-        for found in abandoned(group, panel, rows=seen):
+        for found in absorbing_groups(group, panel, rows=seen):
             values = panel.values.iloc[[example[found]]]
             vanished.append(" and ".join(f"{quoted(name)} == {values[name].tolist()[0]!r}" for name in names))
             rows &= group != found

@@ -139,7 +139,7 @@ def model_from_data(
     panel = reader.panel(grid, frame, quiet=True)
     payoffs = _utility(grid, panel, utility or {}, shared or {}, available, outcomes or {})
     if action not in levels:
-        _check_strays(frame, payoffs)
+        _check_rare_actions(frame, payoffs)
     model = TableModel(
         reader=reader,
         utility=payoffs,
@@ -294,7 +294,7 @@ def _actions(frame: pd.DataFrame, column: str, given: Any, named: list[Any]) -> 
     return pd.Index(plain + [name for word, name in spelt.items() if word in found], dtype=object)
 
 
-def _check_strays(frame: pd.DataFrame, payoffs: Utility) -> None:
+def _check_rare_actions(frame: pd.DataFrame, payoffs: Utility) -> None:
     """A typing error or a code for "missing" would pass for one more action with utility 0, open to all."""
     grid, codes = payoffs.grid, payoffs.grid.encode(payoffs.grid.action, frame[payoffs.grid.action])
     counts, names = np.bincount(codes[codes >= 0]), grid.of(grid.action).tolist()

@@ -99,6 +99,11 @@ class Description:
         return self.grid.continuous
 
     @property
+    def why_unlisted(self) -> str:
+        """For a message, if the grid has no keys."""
+        return f"{self.continuous[0]} is continuous" if self.continuous else "there are too many"
+
+    @property
     def unit_column(self) -> str:
         return self.reader.unit
 

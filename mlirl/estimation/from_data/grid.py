@@ -126,10 +126,8 @@ class Grid:
         if not is_numeric(levels):
             codes = pd.Index(levels.astype(object)).get_indexer(column.astype(object))
             return np.where(column.isna(), UNKNOWN, np.where(codes < 0, OFF_GRID, codes))
-        numbers, points = (
-            pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan),
-            levels.to_numpy(float),
-        )
+        numbers = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+        points = levels.to_numpy(float)
         if (edges := self.edges.get(name if name in self.levels else name.removeprefix(NEXT))) is not None:
             codes, found = np.searchsorted(edges, numbers, side="right"), np.isfinite(numbers)
         else:

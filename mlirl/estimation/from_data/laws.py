@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 from mlirl._core.errors import InputError
 from mlirl._io.tables.frames import row_error
-from mlirl.estimation.basics import Floats, Integers
+from mlirl.estimation.basics import Floats, Integers, ragged
 from mlirl.estimation.formulas import Expression
 from mlirl.estimation.from_data.grid import NEXT, OFF_GRID, Codes, Grid, cells_of, is_numeric
 
@@ -138,8 +138,8 @@ class Lookup:
         counts = np.diff(bounds)[cell]
         if counts.sum() > MOST_BRANCHES:
             raise TooManyStatesError("The states have too many successors. Use fewer state columns or bins.")
-        source = np.repeat(np.arange(len(cell)), counts)
-        outcome = np.arange(len(source)) + (bounds[cell] - np.cumsum(counts) + counts)[source]
+        source, nth = ragged(counts)
+        outcome = bounds[cell][source] + nth
         codes, guessed = {}, distance[source] > 0
         for name, values in zip(self.columns, self.outcomes.T, strict=True):
             reached = values[outcome]
@@ -173,18 +173,8 @@ def counted_law(
     distinct, of_move = np.unique(cell * 2 * size + steps + size, return_inverse=True)
     cells, outcomes = np.divmod(distinct, 2 * size)
     chance = np.bincount(of_move, weight) / np.bincount(cell, weight)[cells]
-    law = Lookup(
-        grid,
-        [column],
-        parents,
-        points[example],
-        cells,
-        outcomes[:, None] - size,
-        chance,
-        relative[example],
-        True,
-    )
-    return law, of_move
+    outcomes, by_cell = outcomes[:, None] - size, relative[example]
+    return Lookup(grid, [column], parents, points[example], cells, outcomes, chance, by_cell, True), of_move
 
 
 def given_law(grid: Grid, table: pd.DataFrame) -> Lookup:

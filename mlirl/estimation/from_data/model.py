@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from mlirl._core.errors import InputError
 from mlirl.estimation.choice_fit import fit_panel
 from mlirl.estimation.from_data.assumptions import check_open
 from mlirl.estimation.from_data.continuous import fit_continuous
@@ -19,7 +18,7 @@ from mlirl.estimation.from_data.tabulated import first_stage
 from mlirl.estimation.model import FirstStage
 from mlirl.estimation.panel import Panel
 from mlirl.estimation.result import Estimate
-from mlirl.estimation.search import ESTIMATORS
+from mlirl.estimation.search import check_method
 from mlirl.estimation.settings import FitOptions
 
 
@@ -37,8 +36,7 @@ class TableModel(Description):
 
     def estimate(self, data: Any, *, method: str, options: FitOptions) -> Estimate:
         """A life that ends, outcomes and a static logit are solved by periods, and the rest as a matrix."""
-        if method not in ESTIMATORS:
-            raise InputError(f"method={method} is not known. Choose from {', '.join(ESTIMATORS)}.")
+        check_method(method)
         if self.static or self.utility.outcomes:
             return fit_life(self, data, method, options)
         counted = math.prod(self.grid.size(name) for name in self.grid.states if name not in self.stated)

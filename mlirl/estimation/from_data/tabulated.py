@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import sparse
 
 from mlirl._core.errors import InputError
-from mlirl.estimation.basics import Floats, Integers
-from mlirl.estimation.evidence import Evidence, Frequencies, Paths
+from mlirl.estimation.basics import Floats, Integers, ragged
+from mlirl.estimation.evidence import Evidence, Paths
 from mlirl.estimation.from_data.description import Description
 from mlirl.estimation.from_data.grid import is_numeric
-from mlirl.estimation.from_data.laws import MOST_BRANCHES, Law, Lookup, TooManyStatesError
+from mlirl.estimation.from_data.laws import MOST_BRANCHES, Law, TooManyStatesError
 from mlirl.estimation.from_data.life.cohorts import Forecast
 from mlirl.estimation.from_data.life.layers import ADVICE, END, GUESS, reachable, step_from, warn_of_guesses
 from mlirl.estimation.from_data.life.model import LifeModel, Sample
@@ -56,9 +56,9 @@ class Tabulated(ChoiceModel):
         source = self.source.changed(payoff=payoff, available=available)
         return self._again(source, source.changed_laws(self.laws, transitions), self.keys)
 
-    def _again(self, source: Description, laws: list[Law], seeds: Integers) -> ChoiceModel:
+    def _again(self, source: Description, laws: list[Law], origins: Integers) -> ChoiceModel:
         source = replace(source, gamma=self.gamma)
-        model, _, guessed, _ = _tabulate(source, laws, reachable(source, laws, seeds))
+        model, _, guessed, _ = _tabulate(source, laws, reachable(source, laws, origins))
         if self.evidence is not None:
             guessed[: len(self.keys)] *= self.evidence.guessed[: len(self.keys)] == 0
         if guessed.any():
@@ -106,7 +106,7 @@ def first_stage(source: Description, panel: TablePanel) -> FirstStage:
     if source.utility.outcomes:
         raise InputError("A model with outcomes is estimated by nfxp, with a utility of formulas.")
     if not source.grid.has_keys:
-        cause = f"{source.continuous[0]} is continuous" if source.continuous else "there are too many"
+        cause = source.why_unlisted
         raise TooManyStatesError(f"This estimator lists every state, but {cause}. Give bins, or use nfxp.")
     transitions = source.transitions(panel)
     keys = np.sort(reachable(source, transitions.laws, np.unique(panel.state)))
@@ -114,11 +114,7 @@ def first_stage(source: Description, panel: TablePanel) -> FirstStage:
     pairs = (model.numbers(panel.state) * guessed.shape[1] + panel.action)[transitions.rows]
     evidence = Evidence(
         paths=paths,
-        laws=[
-            Frequencies(law.cell, law.chance, outcomes[position], of_move)
-            for position, (law, of_move) in enumerate(transitions.fitted)
-            if position in outcomes and isinstance(law, Lookup) and of_move is not None
-        ],
+        laws=[transitions.fitted[position].frequencies(each) for position, each in outcomes.items()],
         unit=panel.unit[transitions.rows],
         weight=panel.weights[transitions.rows],
         moves=np.bincount(pairs, minlength=guessed.size).reshape(guessed.shape),
@@ -142,8 +138,8 @@ def _tabulate(
     counts = np.diff(bounds)[after]
     if counts.sum() > MOST_BRANCHES:
         raise TooManyStatesError("The states have too many successors. Use fewer state columns or bins.")
-    pair = pairs.repeat(counts)
-    branch = np.arange(len(pair)) + (bounds[after] - counts.cumsum() + counts).repeat(counts)
+    owner, nth = ragged(counts)
+    pair, branch = pairs[owner], bounds[after][owner] + nth
     following = np.where(step.following == END, len(keys), pd.Index(keys).get_indexer(step.following))[branch]
     paths = entries = Paths(pair, following, step.chance[branch])
     if (following == len(keys)).any():

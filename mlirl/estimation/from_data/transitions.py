@@ -11,6 +11,7 @@ from mlirl._core.errors import InputError
 from mlirl._io.tables import plain_name
 from mlirl._io.tables.frames import open_table, to_frame
 from mlirl.estimation.basics import Floats, Integers
+from mlirl.estimation.evidence import Frequencies
 from mlirl.estimation.formulas import Expression
 from mlirl.estimation.from_data.dependence import choose_law, steps_or_levels
 from mlirl.estimation.from_data.grid import NEXT, Codes, Grid
@@ -24,6 +25,11 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".zip", ".dta", ".parquet", ".f
 class Fitted(NamedTuple):
     law: Law
     of_move: Integers | None = None  # for a law that was counted, each move's outcome
+
+    def frequencies(self, of_path: Any = None) -> Frequencies:
+        """Those of a law that was counted."""
+        assert isinstance(self.law, Lookup) and self.of_move is not None
+        return Frequencies(self.law.cell, self.law.chance, of_path, self.of_move)
 
 
 def stated_transitions(given: Any, states: Sequence[str], action: str) -> Stated:

@@ -34,7 +34,7 @@ class Terms(NamedTuple):
     names: list[str]
     matrix: Floats
     offset: Floats
-    apart: Sequence[tuple[str | None, Expression]] = ()
+    nonlinear: Sequence[tuple[str | None, Expression]] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +104,7 @@ class Utility:
         is_open, own, of_outcomes = self.is_open(seen), list[str](), list[str]()
         for action in self.formulas:
             terms = self.terms(self.situations(seen[is_open[:, action]], action), action)
-            names = [*terms.names, *(name for name, _ in terms.apart if name)]
+            names = [*terms.names, *(name for name, _ in terms.nonlinear if name)]
             own += [name for name in names if name not in self.shared]
         for outcome in self.outcomes:
             for prefix in dict.fromkeys(outcome.prefixes.values()):
@@ -168,26 +168,24 @@ class Utility:
     def terms(self, situations: pd.DataFrame, action: int) -> Terms:
         """An action's utility where it is open."""
         label, size = self.grid.of(self.grid.action)[action], len(situations)
-        names, blocks, offset, apart = [], [np.zeros((size, 0))], np.zeros(size), []
+        names, blocks, offset, nonlinear = [], [np.zeros((size, 0))], np.zeros(size), []
         if formula := self.formulas.get(action):
             design = formula(situations)
-            names, blocks, offset = (
-                [f"{label}:{name}" for name in design.names],
-                [design.matrix],
-                design.offset,
-            )
-            apart = [(name and f"{label}:{name}", each) for name, each in formula.apart]
+            names = [f"{label}:{name}" for name in design.names]
+            blocks = [design.matrix]
+            offset = design.offset
+            nonlinear = [(name and f"{label}:{name}", each) for name, each in formula.nonlinear]
         for name, by_action in (*self.shared.items(), (None, self.payoffs)):
             if (expression := by_action.get(action)) is None:
                 continue
             if self.outcome_in(expression):
-                apart.append((name, expression))
+                nonlinear.append((name, expression))
             elif name is None:
                 offset = offset + finite(expression, situations)
             else:
                 names.append(name)
                 blocks.append(finite(expression, situations)[:, None])
-        return Terms(names, np.hstack(blocks), offset, apart)
+        return Terms(names, np.hstack(blocks), offset, nonlinear)
 
     def tables(self, keys: Integers) -> Tables:
         return self.tables_at(self.grid.frame(self.grid.codes(keys)))

@@ -1,6 +1,5 @@
 """Choice models in which the agent acts on a belief about a state that nobody sees."""
 
-from mlirl.estimation.counterfactuals import counterfactual as hidden_counterfactual
 from mlirl.estimation.hidden.buses import bus_model, bus_specification
 from mlirl.estimation.hidden.comparison import choose_hidden_states, compare_with_observed, noise_study
 from mlirl.estimation.hidden.diagnosis import contraction_coefficient, diagnose
@@ -30,7 +29,6 @@ __all__ = [
     "diagnose",
     "filter_beliefs",
     "fit_hidden_state",
-    "hidden_counterfactual",
     "noise_study",
     "plot_beliefs",
     "plot_choice_probability",

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from mlirl._core.errors import InputError
-from mlirl.envs.zurcher import KEEP, REPLACE, TYPICAL_PARAMETERS, reward_features
+from mlirl.envs.zurcher import KEEP, REPLACE, reward_features
+from mlirl.estimation.bus import typical_parameters
 from mlirl.estimation.hidden.dynamics import Dynamics, Tables
 from mlirl.estimation.hidden.model import HiddenModel, checked_rows
 from mlirl.estimation.hidden.specification import Specification
@@ -172,21 +173,15 @@ def bus_specification(
     """
     cap = min(3, states - 1) if max_increment is None else max_increment
     dynamics = BusDynamics(states, hidden_states, cap, widens=max_increment is None)
-    if cost not in TYPICAL_PARAMETERS:
-        raise InputError(f"cost={cost} is not known. Choose from {', '.join(TYPICAL_PARAMETERS)}.")
-    terms, shared = list(TYPICAL_PARAMETERS[cost])[1:], reward_features(states, cost)
+    terms, shared = list(typical_parameters(cost))[1:], reward_features(states, cost)
     names = ["RC", *(term + suffix for term in terms for suffix in dynamics.suffixes)]
     by_condition = np.einsum("zak,st->zsakt", shared[..., 1:], np.eye(hidden_states))
     replacement = np.repeat(shared[:, None, :, :1], hidden_states, axis=1)
     features = np.concatenate([replacement, by_condition.reshape(states, hidden_states, 2, -1)], axis=3)
     preferences: dict[str, Any] = {"discount": discount, "temperature": temperature, "horizon": horizon}
+    new = np.eye(hidden_states)[0]
     specification = Specification(
-        dynamics,
-        features,
-        names,
-        first_belief=np.eye(hidden_states)[0],
-        skip_first_period=True,
-        **preferences,
+        dynamics, features, names, first_belief=new, skip_first_period=True, **preferences
     )
     observed = specification
     if hidden_states > 1:

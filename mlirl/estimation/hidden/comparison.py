@@ -15,9 +15,10 @@ from mlirl.estimation.hidden.dynamics import SensorDynamics
 from mlirl.estimation.hidden.estimator import fit_hidden_state
 from mlirl.estimation.hidden.policy import simulate, solve
 from mlirl.estimation.hidden.result import HiddenFit
-from mlirl.estimation.hidden.specification import HiddenOptions, Specification
+from mlirl.estimation.hidden.specification import HiddenOptions, Specification, behind_observations
 from mlirl.estimation.inference import run_draws
 from mlirl.estimation.model import ChoiceModel
+from mlirl.estimation.settings import without_errors
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,32 +63,26 @@ def compare_with_observed(fit: HiddenFit, *, draws: int = 0) -> Comparison:
         raise InputError(f"The number of draws cannot be negative, but is {draws}.")
     observed, options, statistics = _observed_fit(fit), fit.options, []
     if draws:
-        quick = replace(_without_errors(options), tolerance=max(options.tolerance, 1e-2))
+        quick = replace(without_errors(options), tolerance=max(options.tolerance, 1e-2))
         draw = partial(_null_statistic, fit.specification, observed, quick)
         statistics = run_draws(draw, draws=draws, seed=options.seed, workers=options.workers)
-    gain = _height(fit) - _height(observed)
+    gain = _log_likelihood(fit) - _log_likelihood(observed)
     return Comparison(
         observed=replace(observed, method="fully_observed"),
         statistic=2 * gain,
-        shortfall=gain / abs(_height(observed) or math.inf),
+        shortfall=gain / abs(_log_likelihood(observed) or math.inf),
         null_statistics=np.array([value for value in statistics if value is not None]),
     )
 
 
-def _height(fit: HiddenFit) -> float:
+def _log_likelihood(fit: HiddenFit) -> float:
     return fit.log_likelihood.total / (fit.mean_weight or 1)
 
 
-def _without_errors(options: HiddenOptions) -> HiddenOptions:
-    return replace(options, standard_errors="none", cluster=None)
-
-
 def _observed_fit(fit: HiddenFit) -> HiddenFit:
-    specification, options, dynamics = (
-        fit.specification.fully_observed(),
-        fit.options,
-        fit.specification.dynamics,
-    )
+    specification = fit.specification.fully_observed()
+    options = fit.options
+    dynamics = fit.specification.dynamics
     if isinstance(dynamics, BusDynamics):  # Both must cut the same increments short.
         specification = replace(specification, dynamics=replace(dynamics, hidden_states=1))
     start, fixed = (
@@ -110,7 +105,7 @@ def _null_statistic(
         wide = fit_hidden_state(hidden, panel, options)
     except TrainingError:
         return None
-    return 2 * (_height(wide) - _height(_observed_fit(wide)))
+    return 2 * (_log_likelihood(wide) - _log_likelihood(_observed_fit(wide)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,20 +120,17 @@ class Selection:
         return self.fits[int(np.argmin([row["bic"] for row in self.table()]))]
 
     def table(self) -> list[dict[str, Any]]:
-        rows = []
-        for fit in self.fits:
-            total, count = _height(fit), fit.free_parameters
-            rows.append(
-                {
-                    "hidden_states": fit.model.hidden_states,
-                    "free_parameters": count,
-                    "log_likelihood": total,
-                    "aic": 2 * count - 2 * total,
-                    "bic": math.log(fit.observations) * count - 2 * total,
-                    "converged": fit.converged,
-                }
-            )
-        return rows
+        return [
+            {
+                "hidden_states": fit.model.hidden_states,
+                "free_parameters": fit.free_parameters,
+                "log_likelihood": _log_likelihood(fit),
+                "aic": 2 * fit.free_parameters - 2 * _log_likelihood(fit),
+                "bic": math.log(fit.observations) * fit.free_parameters - 2 * _log_likelihood(fit),
+                "converged": fit.converged,
+            }
+            for fit in self.fits
+        ]
 
 
 def choose_hidden_states(
@@ -150,16 +142,13 @@ def choose_hidden_states(
         raise InputError(
             "Give at least one candidate, and let all score the same choices (skip_first_period)."
         )
-    options = _without_errors(options or HiddenOptions())
+    options = without_errors(options or HiddenOptions())
     fits = [fit_hidden_state(specification, panel, options) for specification in specifications]
     # After a gap, one model may know the belief sooner than another.
     while (rows := np.all([fit.known for fit in fits], axis=0)).sum() < max(fit.known.sum() for fit in fits):
-        fits = [
-            fit
-            if fit.known.sum() == rows.sum()
-            else fit_hidden_state(fit.specification, fit.panel, options, rows=rows)
-            for fit in fits
-        ]
+        for at, fit in enumerate(fits):
+            if fit.known.sum() != rows.sum():
+                fits[at] = fit_hidden_state(fit.specification, fit.panel, options, rows=rows)
     return Selection(tuple(fits))
 
 
@@ -197,13 +186,7 @@ def noise_study(
     moves = sparse.csr_array(model.mdp.transitions).toarray().reshape(states, actions, states)
     # Any law will do for an action that is not allowed.
     moves = np.where(model.mdp.allowed[:, :, None], moves, 1 / states)
-    hidden = Specification(
-        SensorDynamics(states, states, actions),
-        model.features,
-        model.names,
-        offset=model.mdp.rewards,
-        discount=model.gamma,
-    )
+    hidden = behind_observations(model, SensorDynamics(states, states, actions))
     readings = np.arange(units) % states
     options = HiddenOptions(standard_errors="none", starts=4, seed=seed)
     errors = np.empty((2, 2, len(noise)))

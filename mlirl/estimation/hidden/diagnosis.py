@@ -124,15 +124,11 @@ def _first_belief_known(fit: HiddenFit) -> Condition:
 def _reference_action(fit: HiddenFit) -> Condition:
     specification = fit.specification
     free = [name not in fit.options.fixed for name in specification.names]
-    known = ~specification.features[..., free].any(axis=(0, 1, 3)) & fit.model.allowed[
-        : specification.listed_observations
-    ].all(axis=0)
+    always_open = fit.model.allowed[: specification.listed_observations].all(axis=0)
+    known = always_open & ~specification.features[..., free].any(axis=(0, 1, 3))
     if known.any():
-        return Condition(
-            "reference_action",
-            True,
-            f"The reward of action {specification.actions[int(known.argmax())]} is known.",
-        )
+        action = specification.actions[int(known.argmax())]
+        return Condition("reference_action", True, f"The reward of action {action} is known.")
     detail = "No action has a known reward, so identification rests on the reward's functional form."
     return Condition("reference_action", False, detail)
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlirl._core.errors import InputError
 from mlirl.estimation.hidden.model import checked_rows, checked_transitions
 from mlirl.estimation.panel import Panel
+from mlirl.tabular.checks import check_count
 
 Tables = list[np.ndarray]
 
@@ -78,9 +78,7 @@ class Dynamics(ABC):
 
     def check_sizes(self) -> None:
         for name in ("observations", "hidden_states", "actions"):
-            size = getattr(self, name)
-            if not isinstance(size, int | np.integer) or size < 1:
-                raise InputError(f"`{name}` must be a whole number from 1 up, not {size!r}.")
+            check_count(name, getattr(self, name))
 
 
 class Factor(NamedTuple):

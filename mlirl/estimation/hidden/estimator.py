@@ -46,12 +46,10 @@ class Stages:
         options: HiddenOptions,
         start: np.ndarray,
     ) -> None:
-        self.specification, self.observations, self.peak, self.options = (
-            specification,
-            observations,
-            peak,
-            options,
-        )
+        self.specification = specification
+        self.observations = observations
+        self.peak = peak
+        self.options = options
         self.free = np.array([name not in options.fixed for name in specification.names])
         self.choices = ChoiceLikelihood(specification, observations, peak.point, options)
         self.reward = fit_reward(self.choices, start[self.free], options)
@@ -203,9 +201,7 @@ def _convergence_warnings(stages: Stages) -> list[str]:
             "Some action is never taken, or is predicted perfectly; add data or fix a parameter."
         )
     elif not stages.reward.converged:
-        advice = "Raise max_iterations" + (
-            ", or use scoring" if stages.options.optimizer != "scoring" else ""
-        )
+        advice = "Raise max_iterations" + ", or use scoring" * (stages.options.optimizer != "scoring")
         warnings.append(f"The reward did not converge in {stages.reward.iterations} iterations. {advice}.")
     return warnings
 

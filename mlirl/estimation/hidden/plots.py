@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mlirl._core.errors import InputError
-from mlirl.estimation.hidden.buses import BusDynamics
 from mlirl.estimation.hidden.comparison import NoiseStudy
 from mlirl.estimation.hidden.result import HiddenFit
+from mlirl.estimation.plots import new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,6 +24,7 @@ def plot_beliefs(fit: HiddenFit, *, units: Sequence[int] | None = None, action: 
 
     `units` are positions in the panel, by default the first 40.
     """
+    from matplotlib import colormaps
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
@@ -32,8 +33,8 @@ def plot_beliefs(fit: HiddenFit, *, units: Sequence[int] | None = None, action: 
     if not shown or not all(0 <= unit < panel.units for unit in shown):
         raise InputError(f"`units` are positions from 0 to {panel.units - 1}, but {shown} was given.")
     marked = _action_name(fit, action)
-    figure = _figure(9, 1.3 + max(0.26 * len(shown), 1.5))
-    axes, colours = figure.subplots(), _state_colours(len(names))
+    figure = new_figure(9, 1.3 + max(0.26 * len(shown), 1.5))
+    axes, colours = figure.subplots(), colormaps["RdYlBu"](np.linspace(0.85, 0.25, len(names)))
     for lane, unit in enumerate(shown):
         own, floor = panel.unit == unit, -lane - _LANE / 2
         periods = (panel.time if fit.specification.from_table else panel.period)[own]
@@ -51,12 +52,10 @@ def plot_beliefs(fit: HiddenFit, *, units: Sequence[int] | None = None, action: 
         xlabel="Period", ylabel="Unit (each strip runs from 0 to 1)", xmargin=0, ylim=(0.5 - len(shown), 0.5)
     )
     axes.spines[["top", "right", "left"]].set_visible(False)
-    prefix = "" if _is_bus(fit) else "state "
+    prefix = "" if fit.is_bus else "state "
     bands = [Patch(color=colour, label=prefix + name) for colour, name in zip(colours, names, strict=True)]
     mark = Line2D([], [], marker="v", color="black", linestyle="", label=marked)
-    title = "Belief over time" + (
-        f", {len(shown)} of {panel.units} units" if len(shown) < panel.units else ""
-    )
+    title = "Belief over time" + f", {len(shown)} of {panel.units} units" * (len(shown) < panel.units)
     figure.legend(handles=[*bands, mark], loc="outside upper center", ncols=6, frameon=False, title=title)
     return figure
 
@@ -83,7 +82,7 @@ def plot_choice_probability(fit: HiddenFit, *, action: int = 1, period: int = 0)
     # A rare action, such as a replacement, shows only on a logarithmic scale.
     is_rare = np.median(chances) < 0.05 and chances.max() > 10 * _LOWEST_SHADE
     norm = LogNorm(max(chances.min(), _LOWEST_SHADE), chances.max()) if is_rare else Normalize(0, 1)
-    figure = _figure(2 + 4.6 * len(maps), 4.4)
+    figure = new_figure(2 + 4.6 * len(maps), 4.4)
     grid = figure.subplots(1, len(maps), squeeze=False).ravel()
     taken = np.flatnonzero(fit.panel.action == action)
     if model.horizon is not None:
@@ -92,18 +91,12 @@ def plot_choice_probability(fit: HiddenFit, *, action: int = 1, period: int = 0)
         mesh = axes.pcolormesh(observations, shares, shades, norm=norm, shading="nearest", rasterized=True)
         on_edge = taken[fit.beliefs[taken][:, [0, other]].sum(axis=1) > 0.9]
         dots = on_edge[:: max(len(on_edge) // _MOST_DOTS, 1)]
-        axes.scatter(
-            fit.panel.state[dots],
-            fit.beliefs[dots, other],
-            s=14,
-            c="white",
-            edgecolors="black",
-        )
+        axes.scatter(fit.panel.state[dots], fit.beliefs[dots, other], s=14, c="white", edgecolors="black")
         axes.xaxis.get_major_locator().set_params(integer=True)
         if fit.specification.from_table and len(observations) <= _MOST_LABELS:
             columns = fit.specification.state_columns(observations).astype(str)
             axes.set_xticks(observations, columns.agg("\n".join, axis=1), parse_math=False)
-        axes.set(xlabel="Mileage bin" if _is_bus(fit) else "Observation", ylim=(0, 1))
+        axes.set(xlabel="Mileage bin" if fit.is_bus else "Observation", ylim=(0, 1))
         axes.set_ylabel(f"Belief in state '{states[other]}'" + f", against '{states[0]}'" * (size > 2))
     figure.colorbar(mesh, ax=list(grid), label="Probability in a period")
     figure.suptitle(f"Probability of {name} (dots: where it was observed)")
@@ -112,7 +105,7 @@ def plot_choice_probability(fit: HiddenFit, *, action: int = 1, period: int = 0)
 
 def plot_noise_study(study: NoiseStudy) -> "Figure":
     """The errors of the fully observed and the hidden-state model as the observations get noisier."""
-    figure = _figure(9, 3.8)
+    figure = new_figure(9, 3.8)
     parts = {"Reward parameters": study.reward_errors, "Transition probabilities": study.transition_errors}
     for axes, (title, errors) in zip(figure.subplots(1, 2), parts.items(), strict=True):
         axes.plot(study.noise, errors["observed"], "o-", color="C1", label="Fully observed model")
@@ -124,25 +117,7 @@ def plot_noise_study(study: NoiseStudy) -> "Figure":
     return figure
 
 
-def _figure(width: float, height: float) -> "Figure":
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(width, height), dpi=130, layout="constrained")
-
-
-def _state_colours(count: int) -> np.ndarray:
-    from matplotlib import colormaps
-
-    return colormaps["RdYlBu"](np.linspace(0.85, 0.25, count))
-
-
-def _is_bus(fit: HiddenFit) -> bool:
-    return isinstance(fit.specification.dynamics, BusDynamics)
-
-
 def _action_name(fit: HiddenFit, action: int) -> str:
     if not 0 <= action < fit.model.actions:
         raise InputError(f"The model has actions 0 to {fit.model.actions - 1}, not {action}.")
-    return (
-        ("keeping", "replacement")[action] if _is_bus(fit) else f"action {fit.specification.actions[action]}"
-    )
+    return ("keeping", "replacement")[action] if fit.is_bus else f"action {fit.specification.actions[action]}"

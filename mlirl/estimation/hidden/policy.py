@@ -115,10 +115,8 @@ class BeliefPolicy:
 
     def values(self, observations: object, beliefs: object, period: object = 0) -> np.ndarray:
         """V, of shape (n,)."""
-        temperature = self.model.temperature
-        return temperature * logsumexp(
-            self.action_values(observations, beliefs, period) / temperature, axis=1
-        )
+        action_values = self.action_values(observations, beliefs, period)
+        return self.model.temperature * logsumexp(action_values / self.model.temperature, axis=1)
 
     def probabilities(self, observations: object, beliefs: object, period: object = 0) -> np.ndarray:
         """The chance of each action, of shape (n, actions)."""
@@ -214,5 +212,4 @@ def _per_unit(name: str, values: int | np.ndarray, units: int) -> np.ndarray:
 
 
 def _draw(chances: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    totals = chances.cumsum(axis=1)
-    return (totals <= generator.random((len(totals), 1)) * totals[:, -1:]).sum(axis=1)
+    return RowSampler(chances)(np.arange(len(chances)), generator.random(len(chances)))

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mlirl._core.errors import InputError
 from mlirl.estimation.basics import Floats, parameter_vector
@@ -20,9 +21,6 @@ from mlirl.estimation.hidden.specification import HiddenOptions, Specification
 from mlirl.estimation.model import ChoiceModel, shares_table
 from mlirl.estimation.panel import Panel
 from mlirl.estimation.result import Estimate
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -55,6 +53,10 @@ class HiddenFit(Estimate):
         return self.values[: len(self.specification.names)]
 
     @property
+    def is_bus(self) -> bool:
+        return isinstance(self.specification.dynamics, BusDynamics)
+
+    @property
     def first_beliefs(self) -> np.ndarray:
         return self.beliefs[self.panel.first]
 
@@ -62,12 +64,6 @@ class HiddenFit(Estimate):
     def known(self) -> np.ndarray:
         """The rows at which the belief is known."""
         return np.isfinite(self.beliefs[:, 0])
-
-    def answers(self, question: str) -> bool:
-        return question == "agents"
-
-    def ask(self, question: str, *arguments: Any, **keywords: Any) -> Any:
-        return self._agents(*arguments, **keywords) if self.answers(question) else super().ask(question)
 
     def filter(self, panel: Any, *, first_belief: object) -> np.ndarray:
         """The beliefs along other histories, which are read as the fit read its own."""
@@ -79,7 +75,7 @@ class HiddenFit(Estimate):
         panel, rows, chances = self._chances(data)
         return float(panel.weights[rows] @ np.log(chances[rows, panel.action[rows]]))
 
-    def probabilities(self, data: Any = None) -> "pd.DataFrame":
+    def probabilities(self, data: Any = None) -> pd.DataFrame:
         """Observed shares at each observation, and the fitted ones averaged over the beliefs held there."""
         panel, rows, chances = self._chances(data)
         allowed, specification = self.model.allowed, self.specification
@@ -90,10 +86,7 @@ class HiddenFit(Estimate):
         z, action = np.nonzero(allowed[: specification.listed_observations])
         fitted = expected / np.where(visits > 0, visits, np.nan)
         table = shares_table(counts, fitted, z, action, specification.state_columns(z), specification.actions)
-        table.attrs |= {
-            "ordered": isinstance(specification.dynamics, BusDynamics),
-            "mean_weight": weights.mean(),
-        }
+        table.attrs |= {"ordered": self.is_bus, "mean_weight": weights.mean()}
         return table
 
     def checked(self) -> "HiddenFit":
@@ -121,7 +114,7 @@ class HiddenFit(Estimate):
         rows = self.panel.first if self.known[self.panel.first].any() else self.known
         return mean_beliefs(self.specification.dynamics, self.panel.state[rows], self.beliefs[rows])
 
-    def posterior(self) -> "pd.DataFrame":
+    def posterior(self) -> pd.DataFrame:
         """Each row of the panel, with the agent's belief in each hidden state."""
         names = (f"belief_{name}" for name in self.specification.dynamics.state_names)
         return self._frame(self.panel, dict(zip(names, self.beliefs.T, strict=True)))
@@ -134,18 +127,14 @@ class HiddenFit(Estimate):
             self.policy, units=len(z), periods=periods, first_belief=first, first_observation=z, seed=seed
         )
 
-    def simulate(self, *, periods: int | None = None, seed: int = 0) -> "pd.DataFrame":
+    def simulate(self, *, periods: int | None = None, seed: int = 0) -> pd.DataFrame:
         """The units' histories drawn again, with their hidden states, by default as long as the longest."""
         panel, states, _ = self.histories(self.panel.age.max() + 1 if periods is None else periods, seed)
         names = np.array(self.specification.dynamics.state_names)[states]
-        like, first_period = self.panel, self.panel.time[self.panel.first]
-        return self._frame(
-            replace(panel, labels=like.labels, first_period=first_period), {"hidden_state": names}
-        )
+        panel = replace(panel, labels=self.panel.labels, first_period=self.panel.time[self.panel.first])
+        return self._frame(panel, {"hidden_state": names})
 
-    def _frame(self, panel: Panel, more: dict[str, np.ndarray]) -> "pd.DataFrame":
-        import pandas as pd
-
+    def _frame(self, panel: Panel, more: dict[str, np.ndarray]) -> pd.DataFrame:
         specification = self.specification
         rows = panel.state < specification.listed_observations
         columns = {"unit": np.array(panel.labels)[panel.unit], "period": panel.period}
@@ -153,21 +142,17 @@ class HiddenFit(Estimate):
         table = pd.DataFrame(columns)[rows].reset_index(drop=True)
         states = pd.DataFrame(specification.state_columns(panel.state[rows]))
         table = specification.as_the_data(table, panel.time[rows])
-        return pd.concat(
-            [table.iloc[:, :2], states.drop(columns=table.columns[1], errors="ignore"), table.iloc[:, 2:]],
-            axis=1,
-        )
+        states = states.drop(columns=table.columns[1], errors="ignore")
+        return pd.concat([table.iloc[:, :2], states, table.iloc[:, 2:]], axis=1)
 
     def shift(self, parameters: Mapping[str, float]) -> Floats:
         parameter_vector(self.specification.names, parameters)  # One probability cannot change alone.
         return super().shift(parameters)
 
-    def _agents(self, gamma: float | None, **change: Any) -> Callable[[Floats], list[Agent]]:
+    def agents(self, gamma: float | None, **change: Any) -> Callable[[Floats], list[Agent]]:
         """For counterfactuals: the agent on the grid of beliefs, at any values of the parameters."""
-        specification, panel = (
-            self.specification.changed(**change) if change else self.specification,
-            self.panel,
-        )
+        panel = self.panel
+        specification = self.specification.changed(**change) if change else self.specification
         specification = specification if gamma is None else replace(specification, discount=gamma)
         size, rows = len(specification.names), np.flatnonzero(self.known)
         reader = reader_of(

@@ -10,6 +10,7 @@ from mlirl._core.declaring import at_least, setting, settings
 from mlirl._core.errors import InputError
 from mlirl.estimation.hidden.dynamics import Dynamics, KnownDynamics, Tables
 from mlirl.estimation.hidden.model import HiddenModel
+from mlirl.estimation.model import ChoiceModel
 from mlirl.estimation.panel import Panel
 from mlirl.estimation.panel_files import read_panel
 from mlirl.estimation.settings import FitOptions, refuse_changed
@@ -168,3 +169,9 @@ class Specification:
             ) from None
         dynamics = self.dynamics if transitions is None else KnownDynamics(transitions)
         return replace(self, dynamics=dynamics, offset=offset)
+
+
+def behind_observations(model: ChoiceModel, dynamics: Dynamics, **more: Any) -> Specification:
+    """A fully observed model's reward and discount, with its states as the hidden ones."""
+    known: dict[str, Any] = {"offset": model.mdp.rewards, "discount": model.gamma}
+    return Specification(dynamics, model.features, model.names, **known, **more)

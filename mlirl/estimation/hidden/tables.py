@@ -105,9 +105,7 @@ def _hidden_levels(hidden: Any, columns: list[str]) -> tuple[str, list[Any]]:
 
 def _check_moves(transitions: Any, estimated: Sequence[str]) -> None:
     if given := [name for name in estimated if isinstance(transitions, Mapping) and name in transitions]:
-        raise InputError(
-            f"The moves of {given[0]} are estimated. Give transitions for the other states only."
-        )
+        raise InputError(f"The moves of {given[0]} are estimated. Give transitions for other states only.")
 
 
 def _with_hidden(rows: pd.DataFrame, name: str, levels: Sequence[Any]) -> pd.DataFrame:
@@ -131,10 +129,8 @@ def _specification(
     )
     features = np.zeros((size, len(levels), actions, len(names)))
     offset = np.where(table.mdp.allowed, 0.0, -np.inf)[:, None].repeat(len(levels), axis=1)
-    features[:listed], offset[:listed] = (
-        own.reshape(listed, *features.shape[1:]),
-        known.reshape(listed, -1, actions),
-    )
+    features[:listed] = own.reshape(listed, *features.shape[1:])
+    offset[:listed] = known.reshape(listed, -1, actions)
     dynamics = SignalDynamics(table, tuple(signals), name, tuple(map(str, levels)))
     return TableSpecification(dynamics, features, names, offset=offset, terms=terms, **more)
 
@@ -267,10 +263,8 @@ class TableSpecification(Specification):
         return again, again.located(panel)
 
     def _with(self, table: Tabulated, terms: TableModel) -> "TableSpecification":
-        kept = {
-            name: getattr(self, name)
-            for name in ("discount", "temperature", "first_belief", "skip_first_period")
-        }
+        names = "discount", "temperature", "first_belief", "skip_first_period"
+        kept = {name: getattr(self, name) for name in names}
         return _specification(table, terms, self._signals.signals, **kept)
 
     def panel(self, data: Any) -> Panel:

@@ -13,11 +13,13 @@ from mlirl._core.errors import InputError
 from mlirl._io.files import save_figure
 from mlirl.estimation import hidden
 from mlirl.estimation.hidden.buses import PAPER_CONDITIONS, PAPER_COSTS, PAPER_INCREMENTS, PAPER_RC
+from mlirl.estimation.hidden.specification import behind_observations
 from mlirl.estimation.jobs.sources import (
     Problem,
     Request,
     load_panel,
     load_problem,
+    simulated_fleet,
     table_arguments,
     table_rows,
 )
@@ -116,9 +118,7 @@ def _buses(request: Request, env: BusSettings) -> tuple[Problem, list[hidden.Spe
     fleet = hidden.simulate(
         hidden.solve(model), units=buses, periods=months, first_belief=[1, 0], seed=request.seed
     )
-    values = ", ".join(f"{name}={value:g}" for name, value in truth.items() if "increment" not in name)
-    log.info(f"No demos.path, so the data are simulated: {buses} buses for {months} months, with {values}.")
-    return Problem(None, fleet.panel, {"simulated": True, "true_parameters": truth}), candidates
+    return simulated_fleet(None, fleet.panel, months, truth), candidates
 
 
 def _true_values(env: BusSettings) -> dict[str, float]:
@@ -175,17 +175,10 @@ def _tabular(request: Request) -> tuple[Problem, list[hidden.Specification]]:
             f"At {panel.place(int(panel.state.argmax()))} the observation is {observations - 1}. "
             f"Number observations from 0 to {MOST_OBSERVATIONS - 1}."
         )
-    specification = hidden.Specification(
-        FAMILIES[algo.dynamics](observations, states, actions),
-        model.features,
-        model.names,
-        offset=model.mdp.rewards,
-        discount=model.gamma,
-        temperature=algo.temperature,
-        horizon=algo.horizon,
-        first_belief="observation" if problem.source["simulated"] else "shared",
-    )
-    return problem, [specification]
+    dynamics = FAMILIES[algo.dynamics](observations, states, actions)
+    preferences = {"temperature": algo.temperature, "horizon": algo.horizon}
+    first = "observation" if problem.source["simulated"] else "shared"
+    return problem, [behind_observations(model, dynamics, first_belief=first, **preferences)]
 
 
 def _compare(fit: hidden.HiddenFit, request: Request, folder: Path) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from mlirl._core.errors import InputError
 from mlirl._io.files import save_figure
-from mlirl.estimation.jobs.sources import Problem, Request
+from mlirl.estimation.jobs.sources import Problem, Request, first_units
 from mlirl.estimation.jobs.steps import fit_request, refuse_others, report, respelled
 from mlirl.estimation.network.estimator import NetworkModel
 from mlirl.estimation.summary import write_frame
@@ -34,10 +34,7 @@ def run_routes(request: Request, env: NetworkSettings, folder: Path) -> dict[str
     trips, tested = read(request.data), read(env.test_path) if env.test_path else None
     model = model.changed(trips.travellers)
     model.changed(trips.travellers, links=env.changed_path)
-    if request.units is not None:
-        if not 1 <= request.units <= len(trips):
-            raise InputError(f"There are {len(trips)} trips. Set demos.episodes between 1 and {len(trips)}.")
-        trips = trips.take(list(range(request.units)))
+    trips = first_units(trips, request.units)
 
     fit: Any = fit_request(model, trips, respelled(request, model.names))
     result, say = report(fit, request, Problem(model, trips, {}), folder), request.say

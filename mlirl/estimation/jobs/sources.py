@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mlirl._core.errors import InputError
 from mlirl.envs.zurcher import TYPICAL_INCREMENTS, TYPICAL_PARAMETERS
@@ -99,33 +100,22 @@ def unbinned(request: Request) -> Request:
         raise InputError(
             "env.states=0 takes Rust's files and a linear cost. For other tables, use env=panel."
         )
-    import pandas as pd
-
     buses = read_rust_buses(str(request.data), groups=env.groups, states=GRID_MILES)
-    columns = {
-        "period": buses.period,
-        "mileage": buses.state / 5000,
-        "action": np.array(["keep", "replace"])[buses.action],
-    }
+    frame = pd.DataFrame({"unit": np.array(buses.labels)[buses.unit], "period": buses.period})
+    frame = frame.assign(mileage=buses.state / 5000, action=np.array(["keep", "replace"])[buses.action])
     table = TableSettings(
         states=["mileage"], shared={"RC": {"replace": "-1"}, "cost": {"keep": "-0.001 * mileage"}}
     )
-    return replace(
-        request,
-        env=table,
-        data=pd.DataFrame({"unit": np.array(buses.labels)[buses.unit], **columns}),
-        gamma=request.discount,
-        settings=replace(request.settings, skip_first_period=request.settings.skip_first_period is not False),
-    )
+    settings = replace(request.settings, skip_first_period=request.settings.skip_first_period is not False)
+    return replace(request, env=table, data=frame, gamma=request.discount, settings=settings)
 
 
 def load_panel(request: Request) -> Panel:
     data, env = request.data, request.env
     if isinstance(env, BusSettings) and request.is_rust_data:
         data = read_rust_buses(str(data), groups=env.groups, states=env.states)
-    return _first_units(
-        data if isinstance(data, Panel) else read_panel(data, **asdict(request.columns)), request
-    )
+    panel = data if isinstance(data, Panel) else read_panel(data, **asdict(request.columns))
+    return first_units(panel, request.units)
 
 
 def _bus_problem(request: Request, env: BusSettings) -> Problem:
@@ -143,10 +133,13 @@ def _bus_problem(request: Request, env: BusSettings) -> Problem:
         parameters=truth,
         increments=env.fleet.increments or TYPICAL_INCREMENTS,
     )
-    values = ", ".join(f"{name}={value:g}" for name, value in truth.items())
+    return simulated_fleet(model, panel, env.fleet.months, truth)
+
+
+def simulated_fleet(model: Any, panel: Panel, months: int, truth: dict[str, float]) -> Problem:
+    values = ", ".join(f"{name}={value:g}" for name, value in truth.items() if "increment" not in name)
     log.info(
-        f"No demos.path, so the data are simulated: {panel.units} buses "
-        f"for {env.fleet.months} months, with {values}."
+        f"No demos.path, so the data are simulated: {panel.units} buses for {months} months, with {values}."
     )
     return Problem(model, panel, {"simulated": True, "true_parameters": truth})
 
@@ -177,7 +170,8 @@ def table_rows(request: Request, model: Any) -> Any:
     """The table at demos.path, or its first units."""
     if request.units is None:
         return request.data
-    frame, labels = model.reader.frame(request.data), _first_units(model.panel(request.data), request).labels
+    frame = model.reader.frame(request.data)
+    labels = first_units(model.panel(request.data), request.units).labels
     return frame[frame[request.columns.unit].astype(str).isin(labels)]
 
 
@@ -207,7 +201,7 @@ def _tabular_problem(request: Request, file: ModelFile) -> Problem:
         horizon=settings.horizon,
         terminal=None if settings.horizon is None else file.terminal,
     )
-    blind = replace(model, mdp=mdp.with_rewards(np.zeros_like(mdp.rewards)))
+    without_reward = replace(model, mdp=mdp.with_rewards(np.zeros_like(mdp.rewards)))
     if request.data is None:
         units, periods = request.units or SIMULATED_UNITS, settings.horizon or SIMULATED_PERIODS
         log.info(
@@ -215,7 +209,7 @@ def _tabular_problem(request: Request, file: ModelFile) -> Problem:
         )
         policy = model.solve(np.zeros(len(names))).policy
         panel = simulate_panel(mdp, policy, units=units, periods=periods, seed=request.seed)
-        return Problem(model if settings.known_reward else blind, panel, {"simulated": True})
+        return Problem(model if settings.known_reward else without_reward, panel, {"simulated": True})
 
     panel, known, rewards = load_panel(request), settings.known_reward, mdp.rewards[mdp.allowed]
     if known is None and rewards.any():
@@ -227,12 +221,14 @@ def _tabular_problem(request: Request, file: ModelFile) -> Problem:
                 "R was read only for which actions are allowed, since the parameters can express it. They "
                 "describe the whole reward. For what they add to R, set estimation.known_reward=true."
             )
-            return Problem(blind, panel, {"simulated": False, "known_reward": False}, (note,))
+            return Problem(without_reward, panel, {"simulated": False, "known_reward": False}, (note,))
         log.info(
             "R is a known payoff, to which the features add. estimation.known_reward=false leaves it out."
         )
     return Problem(
-        blind if known is False else model, panel, {"simulated": False, "known_reward": known is not False}
+        without_reward if known is False else model,
+        panel,
+        {"simulated": False, "known_reward": known is not False},
     )
 
 
@@ -250,11 +246,9 @@ def _free_rewards(mdp: MDP) -> tuple[np.ndarray, tuple[str, ...]]:
     return features, tuple(f"r_{state}_{action}" for state, action in zip(states, actions, strict=True))
 
 
-def _first_units(panel: Panel, request: Request) -> Panel:
-    if request.units is None:
-        return panel
-    if not 1 <= request.units <= panel.units:
-        raise InputError(
-            f"The panel has {panel.units} units. Set demos.episodes between 1 and {panel.units}."
-        )
-    return panel.take(range(request.units))
+def first_units(data: Any, count: int | None) -> Any:
+    """Of a panel, or of trips."""
+    size, units = (data.units, "units") if isinstance(data, Panel) else (len(data), "trips")
+    if count is not None and not 1 <= count <= size:
+        raise InputError(f"The data have {size} {units}. Set demos.episodes between 1 and {size}.")
+    return data if count is None else data.take(list(range(count)))

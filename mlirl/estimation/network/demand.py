@@ -74,10 +74,8 @@ class Demand:
         goals, last = copies % size, len(copies) * size
         owner, move = np.nonzero(leaves != goals[:, None])
         heads = np.where(enters[move] == goals[owner], last, owner * size + enters[move])
-        graph, moves = (
-            Graph(last + 1, owner * size + leaves[move], heads),
-            copies[owner] // size * len(leaves),
-        )
+        graph = Graph(last + 1, owner * size + leaves[move], heads)
+        moves = copies[owner] // size * len(leaves)
         return [self._part(graph, moves + move, rows, copy * size + self.origins[rows])]
 
     def _part(self, graph: Graph, moves: Integers, rows: Integers, origins: Integers) -> Part:

@@ -86,6 +86,25 @@ class NetworkModel(Network):
         return infer(maximum, options, RouteFit, method=method, iterations=rough_steps + steps, **facts)
 
 
+def network_model(
+    links: Any, moves: Any = None, utility: str = "1", *, link: str = "link", between: str = "links"
+) -> NetworkModel:
+    """Route choice by recursive logit, for `estimate(model, trips)`.
+
+    Args:
+        links: a DataFrame or file with a row for each directed link, such as OSMnx's edges or a TNTP file,
+            or a networkx graph.
+        moves: the allowed moves, as `link`, `next_link` and their attributes. Without it, the links need
+            `from_node` and `to_node`; every move at a node is then allowed, and has the attribute `u_turn`.
+        utility: a formula for the utility of a move. A link's attribute, such as `km`, is that of the link
+            entered, and `from_km` is that of the link left. Any other name is a column of the trips that
+            describes the traveller, as in `toll:low_income`.
+        link: the column of `links` that holds the ids. Without one, a link goes by its nodes.
+        between: with "links", a trip's first and last links are given. With "nodes" they are chosen too.
+    """
+    return NetworkModel(links, moves, utility, link, between)
+
+
 def route_facts(model: Network, trips: Trips, log_likelihood: float) -> dict[str, Any]:
     """The fields of an `Estimate` that any fit to these trips has."""
     details = {"gamma": 1.0, "links": len(model.links), "moves": len(model.moves), "between": model.between}

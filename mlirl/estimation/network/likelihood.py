@@ -9,7 +9,7 @@ from mlirl._core.errors import InputError
 from mlirl.estimation.basics import Flags, Floats
 from mlirl.estimation.network.demand import Trips
 from mlirl.estimation.network.values import Journeys
-from mlirl.estimation.newton import Ascent, QuasiNewton, Step, maximize
+from mlirl.estimation.newton import Ascent, QuasiNewton, Step, finite_log_likelihood, maximize
 from mlirl.tabular.ending import NoFiniteValuesError
 
 # With less information than this, a direction's standard error is over 1,000 utils on a typical move.
@@ -60,10 +60,8 @@ class Point:
         (curvature, directions, informed), scale = self._axes, mean_weight(self.trips)
         slope = self.gradient @ directions
         move = np.where(informed | (np.abs(slope) > 1e-3 * scale), slope / curvature, 0.0)
-        change, longest = (
-            np.abs(self.features @ (directions @ move)).max(),
-            np.abs(self.features @ self.theta).max(),
-        )
+        change = np.abs(self.features @ (directions @ move)).max()
+        longest = np.abs(self.features @ self.theta).max()
         # A short step leaves an error of about its length times its change in utility, and `climb` takes it.
         distance = np.sqrt(move @ slope / scale) * (change if change < 1e-2 else 1)
         return Step(directions @ move / max(1.0, change / max(5.0, longest)), float(distance))
@@ -104,9 +102,7 @@ def approach(trips: Trips, features: Floats, offset: Floats, theta: Floats) -> t
 
 
 def is_finite(trips: Trips, utility: Floats) -> bool:
-    with suppress(NoFiniteValuesError):
-        return trips.log_likelihood(utility) > -np.inf
-    return False
+    return finite_log_likelihood(trips.log_likelihood, utility) > -np.inf
 
 
 def finite_start(trips: Trips, features: Floats, offset: Floats) -> Floats:

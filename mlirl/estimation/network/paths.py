@@ -10,7 +10,7 @@ import pandas as pd
 
 from mlirl._core.errors import InputError
 from mlirl._io.tables import Table
-from mlirl.estimation.basics import Integers
+from mlirl.estimation.basics import Integers, ragged
 from mlirl.estimation.network.demand import Stretches
 from mlirl.estimation.network.model import Network
 from mlirl.estimation.network.sources import Ids, id_text
@@ -116,18 +116,16 @@ def moves_made(
 ) -> tuple[Integers, Integers, Stretches]:
     """The steps whose move is certain, those moves from their trip's `offsets` on, and the other steps."""
     graph, (trip, place, link, options) = network.graph, driven
-    step, nth = _each_of(options)  # One entry for each link that may have been driven.
+    step, nth = ragged(options)  # One entry for each link that may have been driven.
     candidates = link[step]
     if nth.any():
         order = _node_pairs(network)[1]
         candidates[nth > 0] = order[np.argsort(order)[candidates[nth > 0]] + nth[nth > 0]]
     goes_on = np.append(np.diff(trip) == 0, False)
-    tails, heads = _each_of((np.roll(options, -1) * goes_on)[step])
+    tails, heads = ragged((np.roll(options, -1) * goes_on)[step])
     heads += options.cumsum()[step[tails]]
-    keys, wanted = (
-        graph.leaves * graph.size + graph.enters,
-        candidates[tails] * graph.size + candidates[heads],
-    )
+    keys = graph.leaves * graph.size + graph.enters
+    wanted = candidates[tails] * graph.size + candidates[heads]
     moves = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     allowed = keys[moves] == wanted
     tails, heads, moves = tails[allowed], heads[allowed], (moves + offsets[trip[step[tails]]])[allowed]
@@ -150,9 +148,3 @@ def moves_made(
         )
     stretches = Stretches(ways, moves[~certain], trip[step[vertices[origins]]], origins)
     return step[tails[certain]], moves[certain], stretches
-
-
-def _each_of(counts: Integers) -> tuple[Integers, Integers]:
-    """For counts [2, 1]: the owners [0, 0, 1], and the places [0, 1, 0] among each one's entries."""
-    owners = np.repeat(np.arange(len(counts)), counts)
-    return owners, np.arange(len(owners)) - (counts.cumsum() - counts)[owners]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import hidden_state_models as models
-from mlirl.estimation import hidden
+from mlirl.estimation import counterfactual, hidden
 from mlirl.estimation.hidden import HiddenOptions, fit_hidden_state
 from tests.estimation.hidden.small_models import SMALL_FLEET, random_model, small_fleet, small_specification
 
@@ -112,7 +112,7 @@ def test_hidden_states_that_look_alike_fail_the_first_condition(fit):
 
 
 def test_long_run_shares_match_a_long_simulation(fit):
-    result = hidden.hidden_counterfactual(fit, "RC", [fit.parameters["RC"], 8.0])
+    result = counterfactual(fit, "RC", [fit.parameters["RC"], 8.0])
     panel = hidden.simulate(fit.policy, units=400, periods=300, first_belief=[1, 0]).panel
     assert result.shares[0, 1] == pytest.approx(panel.action[panel.age > 50].mean(), rel=0.02)
     assert result.shares[1, 1] < result.shares[0, 1]

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from mlirl._core.errors import InputError
 from mlirl.estimation.basics import Floats, Integers
@@ -15,6 +14,8 @@ from mlirl.estimation.from_data.description import Description
 from mlirl.estimation.from_data.life.induction import Agent, columns
 from mlirl.estimation.from_data.life.layers import Life
 from mlirl.estimation.from_data.life.payoffs import Cells
+from mlirl.estimation.plots import new_figure
+from mlirl.estimation.result import critical_value
 from mlirl.estimation.simulate import RowSampler
 
 if TYPE_CHECKING:
@@ -24,8 +25,8 @@ NEGLIGIBLE = 1e-14  # the mass in a state
 LONGEST_LIFE = 1e6  # periods, beyond which a life counts as never ending
 
 
-class Kind(NamedTuple):
-    """The units of one type. `start` weighs the life's seeds, and sums to 1."""
+class UnitType(NamedTuple):
+    """The units of one type. `start` weighs the life's observed states, and sums to 1."""
 
     share: float
     agent: Agent
@@ -50,45 +51,34 @@ class Forecast(NamedTuple):
     def __repr__(self) -> str:
         return self.summary.to_string(float_format="{:.4f}".format)
 
-    def plot(self, outcomes: Sequence[str] | None = None, *, change: bool = False) -> "Figure":
-        """A panel for each figure by period, with its interval and the data. Or only the `change`."""
-        from matplotlib.figure import Figure
-
+    def plot(self, outcomes: Sequence[str] | str | None = None) -> "Figure":
+        """A panel for each figure by period, with its interval and the data."""
         known = list(self.by_period.index.unique("outcome"))
-        shown = (
-            known[:24] if outcomes is None else [outcomes] if isinstance(outcomes, str) else list(outcomes)
-        )
+        shown = known[:24] if outcomes is None else np.atleast_1d(outcomes).tolist()
         if not shown or not {*shown} <= {*known}:
             raise InputError(f"Choose the outcomes to plot from {', '.join(known)}.")
         across = min(len(shown), 3 if len(shown) < 10 else 4)
         rows = -(-len(shown) // across)
-        figure = Figure(figsize=(0.6 + 3.0 * across, 0.7 + 2.2 * rows), dpi=130, layout="constrained")
-        lines = ["change"] if change else ["baseline", "scenario"][: 1 + self.changed]
+        figure = new_figure(0.6 + 3.0 * across, 0.7 + 2.2 * rows)
         for number, name in enumerate(shown):
             axes, table = figure.add_subplot(rows, across, number + 1), self.by_period.loc[name]
-            for line in lines:
-                half = self.width * table["standard_error" if change else f"{line}_standard_error"]
-                axes.plot(
-                    table[line],
-                    marker="." * (len(table) < 15),
-                    label=f"{line.capitalize()}, with its interval",
-                )
+            for line in ["baseline", "scenario"][: 1 + self.changed]:
+                half = self.width * table[f"{line}_standard_error"]
+                label = f"{line.capitalize()}, with its interval"
+                axes.plot(table[line], marker="." * (len(table) < 15), label=label)
                 axes.fill_between(table.index, table[line] - half, table[line] + half, alpha=0.2, linewidth=0)
-            if change:
-                axes.axhline(0, color="grey", linewidth=0.8)
-            elif table.observed.notna().any():
+            if table.observed.notna().any():
                 axes.plot(table.observed, "o", color="black", markersize=2.5, label="Observed")
-            axes.set_title(name.replace("$", r"\$"), fontsize="medium")
-            axes.set_xlabel(str(table.index.name).replace("$", r"\$") * (number + across >= len(shown)))
+            axes.set_title(name, fontsize="medium", parse_math=False)
+            axes.set_xlabel(str(table.index.name) * (number + across >= len(shown)), parse_math=False)
             axes.spines[["top", "right"]].set_visible(False)
-        figure.legend(
-            *figure.axes[0].get_legend_handles_labels(), frameon=False, loc="outside lower center", ncols=3
-        )
+        handles, labels = figure.axes[0].get_legend_handles_labels()
+        figure.legend(handles, labels, frameon=False, loc="outside lower center", ncols=3)
         return figure
 
 
 class Cohort:
-    """Units that enter a life where the panel's did. A looped life is followed for `periods`.
+    """Units that enter a life where the panel's did. A stationary life is followed for `periods`.
 
     Each figure is the ratio of two sums over the mass, so that types and periods can be added up first.
     """
@@ -102,20 +92,17 @@ class Cohort:
         periods: int,
     ) -> None:
         self.description, self.life, self.cells, self.periods = description, life, cells, periods
-        self.length, self.measures = periods if life.looped else len(life.layers), list(measures)
+        self.length, self.measures = periods if life.stationary else len(life.layers), list(measures)
         self.actions, self.outcomes = len(description.actions), description.utility.outcomes
         self._measured = [self._measure(layer.codes, measures) for layer in life.layers]
-        self.names = [f"share:{action}" for action in description.actions] + [
-            f"mean:{name}" for name in measures
-        ]
+        self.names = [f"share:{action}" for action in description.actions]
+        self.names += [f"mean:{name}" for name in measures]
         self._seen: list[tuple[int, list[int]]] = []  # an outcome, and the actions after which it is averaged
         for number, outcome in enumerate(self.outcomes):
             apart = [[action] for action in outcome.formulas if len(outcome.formulas) > 1]
             self._seen += [(number, each) for each in (list(outcome.formulas), *apart)]
-            self.names += [
-                f"mean:{outcome.column}",
-                *(f"mean:{outcome.column}:{description.actions[a]}" for (a,) in apart),
-            ]
+            self.names.append(f"mean:{outcome.column}")
+            self.names += [f"mean:{outcome.column}:{description.actions[a]}" for (a,) in apart]
 
     def _measure(self, codes: Any, measures: Mapping[str, Expression]) -> Floats:
         grid, found = self.life.grid, np.zeros((len(measures), len(next(iter(codes.values()))) + 1))
@@ -130,7 +117,7 @@ class Cohort:
         return np.c_[[plain, np.full(len(plain), choices.sum())], np.reshape(means, (-1, 2)).T]
 
     def _period(
-        self, kind: Kind, period: int, mass: Floats, means: list[Floats]
+        self, kind: UnitType, period: int, mass: Floats, means: list[Floats]
     ) -> tuple[Floats, Floats, Floats]:
         """The sums over all choices, those of the measures over last choices, and the mass that goes on."""
         layer, size = self.life.layers[period], len(kind.agent.values[period + 1])
@@ -145,39 +132,38 @@ class Cohort:
         finals = np.array([measured @ last, np.full(len(measured), last.sum())])
         return sums, finals, layer.onward(choices, size, after)[1]
 
-    def _walk(self, kind: Kind) -> tuple[Floats, Floats, Floats]:
+    def _walk(self, kind: UnitType) -> tuple[Floats, Floats, Floats]:
         """The sums by period, over a whole life, and over its last choices."""
         life, means = self.life, [kind.agent.payoffs.means(number) for number in range(len(self.outcomes))]
         mass, by_period, last = np.zeros(life.layers[0].size), list[Floats](), list[Floats]()
-        for period in [0] * self.length if life.looped else range(self.length):
-            if not (life.looped and by_period):
-                mass += np.bincount(life.state[life.seeds[period]], kind.start[life.seeds[period]], len(mass))
+        for period in [0] * self.length if life.stationary else range(self.length):
+            if not (life.stationary and by_period):
+                mass += np.bincount(
+                    life.state[life.observed[period]], kind.start[life.observed[period]], len(mass)
+                )
             sums, ended, mass = self._period(kind, period, mass, means)
             by_period, last = [*by_period, sums], [*last, ended]
-        if not life.looped:
+        if not life.stationary:
             return np.array(by_period), np.sum(by_period, axis=0), np.sum(last, axis=0)
-        visits = kind.agent.resolvent(LONG_RUN).solve(
-            np.bincount(life.state, kind.start, len(mass)), trans="T"
-        )
+        start = np.bincount(life.state, kind.start, len(mass))
+        visits = kind.agent.resolvent(LONG_RUN).solve(start, trans="T")
         return np.array(by_period), *self._period(kind, 0, visits, means)[:2]
 
-    def shares(self, kinds: Sequence[Kind]) -> Floats:
+    def shares(self, kinds: Sequence[UnitType]) -> Floats:
         return _ratio(np.sum([kind.share * self._walk(kind)[1] for kind in kinds], axis=0))[: self.actions]
 
     @property
     def rows(self) -> list[str]:
         """The figures of a whole life."""
-        finals = [
-            name.replace("mean:", "final:", 1) for name in self.names[self.actions :][: len(self.measures)]
-        ]
+        finals = [f"final:{name}" for name in self.measures]
         return [*self.names[: self.actions], "periods", "welfare", *self.names[self.actions :], *finals]
 
-    def figures(self, kinds: Sequence[Kind], worth: Sequence[float], length: int) -> Floats:
+    def figures(self, kinds: Sequence[UnitType], worth: Sequence[float], length: int) -> Floats:
         """Those of a whole life, and then `names` by period. `worth` is each type's utility of money."""
         walks = [[kind.share * each for each in self._walk(kind)] for kind in kinds]
         by_period, whole, last = (np.sum(each, axis=0) for each in zip(*walks, strict=True))
         welfare = sum(
-            kind.share * kind.start @ kind.agent.at_seeds()[1] / own
+            kind.share * kind.start @ kind.agent.at_observed()[1] / own
             for kind, own in zip(kinds, worth, strict=True)
         )
         ends = 1.0 if whole[1, 0] < LONGEST_LIFE and not self.description.static else np.nan
@@ -186,106 +172,80 @@ class Cohort:
         paths = np.pad(_ratio(by_period), ((0, length - self.length), (0, 0)), constant_values=np.nan)
         return np.r_[shares, ends * whole[1, 0], welfare, means, finals, paths.T.ravel()]
 
-    def observed(self, sample: Any) -> Floats:
+    def forecast(
+        self, figures: Floats, errors: Floats, sample: Any, *, level: float, changed: bool
+    ) -> Forecast:
+        """The tables, from the `figures` of the baseline, the scenario and the change, and their `errors`."""
+        width, size = critical_value(level), len(self.rows)
+        table = pd.DataFrame(figures.T, columns=["baseline", "scenario", "change"])
+        table["standard_error"] = errors[2]
+        table["lower"], table["upper"] = figures[2] - width * errors[2], figures[2] + width * errors[2]
+        table["baseline_standard_error"], table["scenario_standard_error"] = errors[:2]
+        times = self._times((len(table) - size) // len(self.names))
+        index = pd.MultiIndex.from_product([self.names, times], names=["outcome", times.name])
+        by_period = table[size:].set_axis(index)
+        by_period.insert(0, "observed", self._observed(sample, len(times)).T.ravel())
+        summary = table.iloc[:size, :6].set_axis(pd.Index(self.rows, name="outcome"))
+        filled = [each.dropna(how="all", subset=["baseline", "scenario"]) for each in (summary, by_period)]
+        return Forecast(filled[0], filled[1], changed, width)
+
+    def _observed(self, sample: Any, length: int) -> Floats:
         """The data's figures, with a row for each period, where a clock tells the periods."""
-        found = np.full((self.length, len(self.names)), np.nan)
-        for period, own in enumerate(() if self.life.looped else self.life.seeds):
+        found = np.full((length, len(self.names)), np.nan)
+        for period, own in enumerate(() if self.life.stationary else self.life.observed):
             empty = np.zeros((2, *sample.counts.shape))
             outcomes = [sample.outcomes.get(each.column, empty)[:, own].sum(axis=1) for each in self.outcomes]
-            found[period] = _ratio(
-                self._sums(sample.counts[own].T, self._measured[period][:, self.life.state[own]], outcomes)
-            )
+            measured = self._measured[period][:, self.life.state[own]]
+            found[period] = _ratio(self._sums(sample.counts[own].T, measured, outcomes))
         return found
 
-    def times(self, length: int) -> pd.Index:
-        clock = self.description.clock
-        if not clock:
+    def _times(self, length: int) -> pd.Index:
+        if not (clock := self.description.clock):
             return pd.RangeIndex(length, name="period")
         first = self.life.grid.of(clock.column)[self.life.layers[0].codes[clock.column]].min()
-        return pd.Index(
-            first + (int(clock.step) if clock.step % 1 == 0 else clock.step) * np.arange(length),
-            name=clock.column,
-        )
+        step = int(clock.step) if clock.step % 1 == 0 else clock.step
+        return pd.Index(first + step * np.arange(length), name=clock.column)
 
-    def drawn(self, kinds: Sequence[Kind], units: int, generator: np.random.Generator) -> pd.DataFrame:
+    def drawn(self, kinds: Sequence[UnitType], units: int, generator: np.random.Generator) -> pd.DataFrame:
         reader, parts = self.description.reader, []
         of_unit = generator.choice(len(kinds), units, p=[kind.share for kind in kinds])
         for number, kind in enumerate(kinds):
-            frames = self._drawn(kind, np.flatnonzero(of_unit == number), generator)
-            parts += [
-                each.assign(type=number + 1) if len(kinds) > 1 and "type" not in each else each
-                for each in frames
-            ]
+            for each in self._drawn(kind, np.flatnonzero(of_unit == number), generator):
+                parts.append(each.assign(type=number + 1) if len(kinds) > 1 and "type" not in each else each)
         frame = pd.concat(parts).sort_values(reader.unit, kind="stable", ignore_index=True)
         return frame[list(dict.fromkeys([reader.unit, reader.period, reader.action, *frame]))]
 
-    def _drawn(self, kind: Kind, units: Integers, generator: np.random.Generator) -> Iterator[pd.DataFrame]:
+    def _drawn(
+        self, kind: UnitType, units: Integers, generator: np.random.Generator
+    ) -> Iterator[pd.DataFrame]:
         life, reader, (origin, step) = self.life, self.description.reader, self.description.calendar
-        seed, payoffs = generator.choice(len(kind.start), len(units), p=kind.start), kind.agent.payoffs
-        state, entry = np.zeros(len(units), dtype=np.int64), life.period[seed]
+        first, payoffs = generator.choice(len(kind.start), len(units), p=kind.start), kind.agent.payoffs
+        state, entry = np.zeros(len(units), dtype=np.int64), life.period[first]
         for time in range(self.length):
-            layer = life.layers[period := 0 if life.looped else time]
-            state[entry == time] = life.state[seed[entry == time]]
+            layer = life.layers[period := 0 if life.stationary else time]
+            state[entry == time] = life.state[first[entry == time]]
             alive = np.flatnonzero((state > 0) & (time < entry + self.periods))
             noise = generator.gumbel(size=(self.actions, len(alive)))
             action = (kind.agent.action_values(period, state[alive]) + noise).argmax(axis=0)
             codes = {name: each[state[alive] - 1] for name, each in layer.codes.items()}
             frame = life.grid.frame(codes | {reader.action: action})
-            frame = frame.assign(
-                **{reader.period: origin + step * time} | dict(frame) | {reader.unit: units[alive]}
-            )
+            frame[reader.period] = frame.get(reader.period, origin + step * time)
+            frame[reader.unit] = units[alive]
             cells = self.cells.starts[period] + self.cells.index[period][action, state[alive]]
             for number, outcome in enumerate(self.outcomes):
-                index, sigma = (
-                    payoffs.indices[number][cells],
-                    payoffs.theta[self.cells.sigmas[number][action]],
-                )
+                index = payoffs.indices[number][cells]
+                sigma = payoffs.theta[self.cells.sigmas[number][action]]
                 if outcome.link == "logit":
                     values = 1.0 * (generator.logistic(size=len(alive)) < index)
                 else:
-                    values = outcome.mean(
-                        index + sigma * generator.normal(size=len(alive)) - sigma**2 / 2 * bool(outcome.link)
-                    )
+                    error = sigma * generator.normal(size=len(alive))
+                    values = outcome.mean(index + error - sigma**2 / 2 * bool(outcome.link))
                 frame[outcome.column] = np.where(np.isin(action, list(outcome.formulas)), values, np.nan)
             yield frame
             after, state = layer.after[action, state[alive]], np.zeros_like(state)
-            state[alive] = (
-                after if layer.moves is None else RowSampler(layer.moves)(after, generator.random(len(alive)))
-            )
-
-
-def tabled(
-    cohort: Cohort,
-    length: int,
-    figures: Floats,
-    errors: Floats,
-    observed: Floats,
-    level: float,
-    changed: bool,
-) -> Forecast:
-    """`figures` and `errors` have a row for the baseline, the scenario and the change."""
-    if not 0 < level < 1:
-        raise InputError(f"level is {level}, but must lie between 0 and 1, as 0.95 does.")
-    width, size = float(ndtri(0.5 + level / 2)), len(cohort.rows)
-    table = pd.DataFrame(figures.T, columns=["baseline", "scenario", "change"]).assign(
-        standard_error=errors[2]
-    )
-    table = table.assign(lower=figures[2] - width * errors[2], upper=figures[2] + width * errors[2])
-    table = table.assign(baseline_standard_error=errors[0], scenario_standard_error=errors[1])
-    times = cohort.times(length)
-    by_period = table[size:].set_axis(
-        pd.MultiIndex.from_product([cohort.names, times], names=["outcome", times.name])
-    )
-    by_period.insert(
-        0,
-        "observed",
-        np.pad(observed, ((0, length - len(observed)), (0, 0)), constant_values=np.nan).T.ravel(),
-    )
-    summary = table.iloc[:size, :6].set_axis(pd.Index(cohort.rows, name="outcome"))
-    summary, by_period = (
-        each.dropna(how="all", subset=["baseline", "scenario"]) for each in (summary, by_period)
-    )
-    return Forecast(summary, by_period, changed, width)
+            if layer.moves is not None:
+                after = RowSampler(layer.moves)(after, generator.random(len(alive)))
+            state[alive] = after
 
 
 def _ratio(sums: Floats) -> Floats:

@@ -7,7 +7,7 @@ For counts w of choices, with n their sum in each state, minus the Hessian of su
     sum over states of m Cov_pi[dQ]  +  sum over choices of f d2u,    where f = m pi - w,
 
 and m is n plus gamma times the f that flows in from the period before. So one pass forwards gives the
-weights, and no second derivative of a value is ever formed. A looped layer solves the same equations.
+weights, and no second derivative of a value is ever formed. A stationary layer solves the same equations.
 """
 
 from collections.abc import Iterator
@@ -53,9 +53,9 @@ class Agent:
         self.life, self.payoffs, self.gamma, self.index = life, payoffs, gamma, payoffs.cells.index
         self.values = [np.zeros(1)] * (len(life.layers) + 1)
         self._futures = [np.zeros(1)] * len(life.layers)
-        if life.looped:
+        if life.stationary:
             self._iterate(np.zeros(life.layers[0].size) if guess is None else guess)
-        for period in () if life.looped else reversed(range(len(life.layers))):
+        for period in () if life.stationary else reversed(range(len(life.layers))):
             self._back_up(period)
         if not np.isfinite(self.values[0]).all():
             raise NoFiniteValuesError("The values are not finite at these parameters.")
@@ -72,13 +72,11 @@ class Agent:
         values -= self.values[period][states]
         return np.exp(values, out=values)
 
-    def at_seeds(self) -> tuple[Floats, Floats]:
-        """The log-policy (states, actions) and the value in the states that the life was built from."""
-        values, log_policy = (
-            np.zeros(len(self.life.state)),
-            np.zeros((len(self.life.state), len(self.index[0]))),
-        )
-        for period, own in enumerate(self.life.seeds):
+    def at_observed(self) -> tuple[Floats, Floats]:
+        """The log-policy (states, actions) and the value in the observed states."""
+        values = np.zeros(len(self.life.state))
+        log_policy = np.zeros((len(self.life.state), len(self.index[0])))
+        for period, own in enumerate(self.life.observed):
             if len(own):
                 values[own] = self.values[period][self.life.state[own]]
                 log_policy[own] = self.action_values(period, self.life.state[own]).T
@@ -104,7 +102,7 @@ class Agent:
         raise NoFiniteValuesError("The values are not finite. Use a discount below 1, or say when life ends.")
 
     def resolvent(self, discount: float) -> Any:
-        """The factors of I - discount P for a looped layer, in which a life that is over leads nowhere."""
+        """The factors of I - discount P for a stationary layer, where an ended life leads nowhere."""
         layer, policy = self.life.layers[0], self.policy(0)
         policy[:, 0] = 0
         chain = _choices(policy, layer.after, layer.size if layer.moves is None else layer.moves.shape[0])
@@ -126,38 +124,40 @@ class Agent:
             utility = self.payoffs.slopes(period)
             utility = (np.pad(utility, ((0, 0), (0, 1))) if discounted else utility).take(free, axis=1)
             coming = layer.ahead(self.values[period + 1]) if discounted else None
-            expected, value = None if life.looped else layer.ahead(later), np.empty((layer.size, len(free)))
+            expected, value = (
+                None if life.stationary else layer.ahead(later),
+                np.empty((layer.size, len(free))),
+            )
             for first in range(0, layer.size, BLOCK):
                 policy = self.policy(period, block := slice(first, first + BLOCK))
                 value[block] = _choices(policy, self.index[period][:, block], len(utility)) @ utility
                 if expected is not None:
-                    value[block] += (
-                        _choices(self.gamma * policy, layer.after[:, block], len(expected)) @ expected
-                    )
+                    onward = _choices(self.gamma * policy, layer.after[:, block], len(expected))
+                    value[block] += onward @ expected
                 if coming is not None:
                     value[block, -1] += (policy * coming[layer.after[:, block]]).sum(axis=0)
-            later = self._discounted.solve(value) if life.looped else value
+            later = self._discounted.solve(value) if life.stationary else value
             yield Slopes(period, utility, layer.ahead(later) if expected is None else expected, coming, later)
 
     def action_slopes(self, free: Integers) -> Floats:
-        """dQ in the states that the life was built from, with shape (states, actions, parameters)."""
+        """dQ in the observed states, with shape (states, actions, parameters)."""
         life, found = self.life, np.zeros((len(self.life.state), len(self.index[0]), len(free)))
         for slopes in self.slopes(free):
-            if len(own := life.seeds[slopes.period]):
+            if len(own := life.observed[slopes.period]):
                 tables = self.index[slopes.period], life.layers[slopes.period].after
                 found[own] = slopes.of_choices(self.gamma, *(each[:, life.state[own]].T for each in tables))
         return found
 
     def flows(self, direct: Floats) -> Iterator[tuple[int, Floats, Floats, Floats]]:
-        """Carry flows on the choices of the seeds, with shape (states, actions), forwards with the discount.
+        """Carry flows on the observed states' choices, of shape (states, actions), forwards in time.
 
         Yields each period, the mass that has flowed into its states, the flows on all its choices, and the
         mass that they send to each post-decision state.
         """
         life, arrived = self.life, np.zeros(self.life.layers[0].size)
-        for period, (layer, own) in enumerate(zip(life.layers, life.seeds, strict=True)):
+        for period, (layer, own) in enumerate(zip(life.layers, life.observed, strict=True)):
             size, states = len(self.values[period + 1]), life.state[own]
-            if life.looped:
+            if life.stationary:
                 first = layer.onward(direct.T, size, layer.after[:, states])[1]
                 arrived = self._discounted.solve(self.gamma * first, trans="T")
             arrived[0] = 0
@@ -168,13 +168,12 @@ class Agent:
             arrived = self.gamma * onward
 
     def information(self, free: Integers, counts: Floats) -> Floats:
-        """Minus the Hessian of the log-likelihood of `counts` of the choices of the seeds."""
+        """Minus the Hessian of the log-likelihood of `counts` of the choices in the observed states."""
         life, cells = self.life, self.payoffs.cells
         visits, masses, passed, on_cells = counts.sum(axis=1), [], [], np.zeros(cells.starts[-1])
-        for period, arrived, flows, passing in self.flows(
-            np.exp(self.at_seeds()[0]) * visits[:, None] - counts
-        ):
-            own, (first, end) = life.seeds[period], cells.starts[period : period + 2]
+        residuals = np.exp(self.at_observed()[0]) * visits[:, None] - counts
+        for period, arrived, flows, passing in self.flows(residuals):
+            own, (first, end) = life.observed[period], cells.starts[period : period + 2]
             masses.append(arrived + np.bincount(life.state[own], visits[own], len(arrived)))
             passed.append(passing)
             if cells.terms:

@@ -73,32 +73,33 @@ class Layer(NamedTuple):
     def onward(self, flows: Floats, size: int, after: Any = None) -> tuple[Any, Any]:
         """Where flows on the choices arrive: in the post-decision states, and in the `size` next states."""
         after = self.after if after is None else after
-        passing = np.bincount(
-            after.ravel(), flows.ravel(), size if self.moves is None else self.moves.shape[0]
-        )
+        size = size if self.moves is None else self.moves.shape[0]
+        passing = np.bincount(after.ravel(), flows.ravel(), size)
         return passing, passing if self.moves is None else passing @ self.moves
 
 
 @dataclass(frozen=True, eq=False)
 class Life:
-    """Attributes:
-    layers: each leads to the next. If the life is `looped`, its only layer leads to itself.
-    period, state: where each of the states that it was built from is, as a layer and a number in it.
+    """All the states that can follow from some observed ones.
+
+    Attributes:
+        layers: each leads to the next. If the life is `stationary`, its only layer leads to itself.
+        period, state: where each observed state is, as a layer and a number in it.
     """
 
     grid: Grid
     layers: list[Layer]
     period: Integers
     state: Integers
-    looped: bool = False
+    stationary: bool = False
 
     @property
     def size(self) -> int:
         return sum(layer.size - 1 for layer in self.layers)
 
     @cached_property
-    def seeds(self) -> list[Integers]:
-        """For each layer, which of the states that it was built from are in it."""
+    def observed(self) -> list[Integers]:
+        """For each layer, which of the observed states are in it."""
         order = np.argsort(self.period, kind="stable")
         return np.split(order, np.searchsorted(self.period[order], np.arange(1, len(self.layers))))
 
@@ -115,21 +116,21 @@ def life_of(description: Description, laws: Sequence[Law], states: pd.DataFrame)
     codes = {name: grid.encode(name, states[name]) for name in grid.states}
     if outside := [name for name, each in codes.items() if (each < 0).any()]:
         raise InputError(f"A value of {outside[0]} is not among the model's levels. List it in levels.")
-    seeds = grid.keys(codes)
+    origins = grid.keys(codes)
     if not clock:
-        keys = reachable(description, laws, np.unique(seeds))
+        keys = reachable(description, laws, np.unique(origins))
         step = step_from(description, laws, keys)
         layer = _layer(grid, keys, step, pd.Index(keys).get_indexer(step.following) + 1, len(keys) + 1)
-        return Life(grid, [layer], 0 * seeds, pd.Index(keys).get_indexer(seeds) + 1, looped=True)
+        return Life(grid, [layer], 0 * origins, pd.Index(keys).get_indexer(origins) + 1, stationary=True)
 
     period_of_level = clock.periods(grid.of(clock.column))
     period = period_of_level[codes[clock.column]]
     first, last = period.min(), period_of_level.max()
-    keys, state, layers, pairs = np.unique(seeds[period == first]), np.zeros_like(seeds), [], 0
+    keys, state, layers, pairs = np.unique(origins[period == first]), np.zeros_like(origins), [], 0
     for now in range(first, last + 1):
-        state[period == now] = np.searchsorted(keys, seeds[period == now]) + 1
+        state[period == now] = np.searchsorted(keys, origins[period == now]) + 1
         step = step_from(description, laws, keys)
-        following, index = np.unique(np.r_[step.following, seeds[period == now + 1]], return_inverse=True)
+        following, index = np.unique(np.r_[step.following, origins[period == now + 1]], return_inverse=True)
         layers.append(_layer(grid, keys, step, index[: len(step.following)], len(following)))
         if (period_of_level[layers[-1].codes[clock.column]] != now).any():
             raise InputError(f"{clock.column} must move by {clock.step:g} in every period, until life ends.")
@@ -173,11 +174,10 @@ def _with_end(is_open: Flags) -> Flags:
 
 def _layer(grid: Grid, keys: Integers, step: Step, following: Integers, size: int) -> Layer:
     after = np.pad(step.after, ((0, 0), (1, 0)))
-    chance = np.pad(step.guessed, ((0, 0), (1, 0))) if step.guessed.any() else np.zeros(0)
+    chance: np.ndarray = np.pad(step.guessed, ((0, 0), (1, 0))) if step.guessed.any() else np.zeros(0)
     if step.doubtful.any():
-        chance = np.bincount(step.source, step.chance * step.doubtful)[after].clip(
-            chance if chance.size else 0
-        )
+        doubt = np.bincount(step.source, step.chance * step.doubtful)[after]
+        chance = np.maximum(doubt, chance) if chance.size else doubt
     moves = None
     if len(following) == step.source[-1] + 1:
         after = following[after]
@@ -192,9 +192,9 @@ def _layer(grid: Grid, keys: Integers, step: Step, following: Integers, size: in
     return Layer(codes, _with_end(step.is_open), after.astype(np.int32), moves, guessed, step.outcomes)
 
 
-def reachable(description: Description, laws: Sequence[Law], seeds: Integers) -> Integers:
-    """The keys of all states that can follow from `seeds`, which come first."""
-    keys = frontier = seeds
+def reachable(description: Description, laws: Sequence[Law], origins: Integers) -> Integers:
+    """The keys of all states that can follow from `origins`, which come first."""
+    keys = frontier = origins
     while frontier.size:
         frontier = np.setdiff1d(step_from(description, laws, frontier).following, np.append(keys, END))
         keys = np.append(keys, frontier)
@@ -214,15 +214,12 @@ def step_from(description: Description, laws: Sequence[Law], keys: Integers) -> 
         ended = np.ones(len(action), dtype=bool)
     if ended.any():
         pairs, state = {name: codes[~ended] for name, codes in pairs.items()}, state[~ended]
-    after, guessed, action = (
-        np.zeros(is_open.shape, dtype=np.int64),
-        np.zeros_like(is_open),
-        pairs[grid.action],
-    )
+    after = np.zeros(is_open.shape, dtype=np.int64)
+    guessed = np.zeros_like(is_open)
+    action = pairs[grid.action]
     if not len(state):
-        return Step(
-            is_open, after, guessed, np.zeros(1, int), np.array([END]), np.ones(1), np.zeros(1, bool), {}
-        )
+        end = np.array([END])
+        return Step(is_open, after, guessed, 0 * end, end, np.ones(1), np.zeros(1, bool), {})
 
     uncertain: dict[int, Law] = {}
     for position, law in enumerate(laws):
@@ -247,11 +244,9 @@ def step_from(description: Description, laws: Sequence[Law], keys: Integers) -> 
     index, situations = grid.distinct(pairs, [name for name in pairs if name in read])
     after[action, state] = index + 1
     source = np.arange(index.max() + 1)
-    chance, doubtful, outcomes = (
-        np.ones(len(source)),
-        np.zeros(len(source), dtype=bool),
-        dict[int, Integers](),
-    )
+    chance = np.ones(len(source))
+    doubtful = np.zeros(len(source), dtype=bool)
+    outcomes = dict[int, Integers]()
     for position, law in uncertain.items():
         rows, codes, odds, borrowed, outcome = law(situations)
         situations = {name: each[rows] for name, each in situations.items()} | codes

@@ -69,26 +69,24 @@ class Histories:
     """A panel, placed in the life that can follow from its states.
 
     Attributes:
-        states: the distinct ones, which are the life's seeds.
-        pair: for each row, its seed times the number of actions, plus its action.
+        states: the distinct ones, which are the life's observed states.
+        pair: for each row, its state times the number of actions, plus its action.
         weights: each unit's mean weight, and `relative` each row's over that.
         counts: of the choices that are scored, with a row for each unit and a column for each pair.
     """
 
     def __init__(self, description: Description, laws: Sequence[Law], panel: TablePanel) -> None:
         self.description, self.panel, states = description, panel, panel.values[list(description.grid.states)]
-        self.seed, example = cells_of([pd.factorize(column)[0] for _, column in states.items()])
+        self.state, example = cells_of([pd.factorize(column)[0] for _, column in states.items()])
         self.states = states.iloc[example].reset_index(drop=True)
         self.life = life_of(description, laws, self.states)
         self.cells = Cells(description.utility, self.life)
         self.shape = len(example), len(description.actions)
-        self.pair, self.scored = (
-            self.seed * self.shape[1] + panel.action,
-            panel.age >= description.skip_first_period,
-        )
+        self.pair = self.state * self.shape[1] + panel.action
+        self.scored = panel.age >= description.skip_first_period
         if not self.scored.any():
             raise InputError("No choice is left to score. Set estimation.skip_first_period=false.")
-        self.weights = np.bincount(panel.unit, panel.weights) / np.bincount(panel.unit)
+        self.weights = panel.mean_weights
         self.relative = panel.weights / self.weights[panel.unit]
         self.counts = self.by_unit(self.scored * self.relative, self.pair, self.shape[0] * self.shape[1])
         self.regressions = list(map(self._regression, range(len(description.utility.outcomes))))
@@ -115,10 +113,8 @@ class Histories:
                 f"At {panel.place(rows[valid.argmin()])}, {outcome.column} is {values[valid.argmin()]:g}, "
                 f"but its equation needs it {need}. Correct it, or leave it empty if it was not seen."
             )
-        cells, (design, offset) = (
-            self.cells.of(self.life, self.seed[rows], action),
-            self.cells.indices[number],
-        )
+        cells = self.cells.of(self.life, self.state[rows], action)
+        design, offset = self.cells.indices[number]
         positions = np.unique(design.indices)
         sigma = self.cells.sigmas[number][action, None] == positions
         return Regression(
@@ -141,7 +137,7 @@ class Likelihood:
         full: all the parameters, and then the discount.
         free: the positions of those that are searched over.
         exact: `curvature` includes how later behaviour responds, which is only worth it near the maximum.
-        guess: at the values, for a looped life.
+        guess: at the values, for a stationary life.
         anchor: if given, the action values are taken as linear about it, so that nothing need be solved.
     """
 
@@ -174,7 +170,7 @@ class Likelihood:
         if self.anchor:
             shifts = self.anchor.choice_scores @ (self.theta - self.anchor.theta)
             return log_softmax(self.anchor.log_policy + shifts, axis=1)
-        return self.agent.at_seeds()[0]
+        return self.agent.at_observed()[0]
 
     @cached_property
     def of_outcomes(self) -> Floats:

@@ -1,6 +1,7 @@
 """What a fitted life says of other data, of its own future, and of a change."""
 
 import itertools
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,13 +12,20 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from mlirl._core.errors import InputError
-from mlirl.estimation.basics import GAMMA, Floats, parameter_vector
-from mlirl.estimation.counterfactuals import Counterfactual, counterfactual_values
+from mlirl.estimation.basics import Floats
+from mlirl.estimation.counterfactuals import (
+    Counterfactual,
+    counterfactual_values,
+    elasticity_table,
+    marginal_utility,
+    mean_estimate,
+    split_discount,
+)
 from mlirl.estimation.formulas import Expression, quoted
 from mlirl.estimation.from_data.description import Description
 from mlirl.estimation.from_data.grid import is_numeric
 from mlirl.estimation.from_data.laws import Law
-from mlirl.estimation.from_data.life.cohorts import Cohort, Forecast, Kind, tabled
+from mlirl.estimation.from_data.life.cohorts import Cohort, Forecast, UnitType
 from mlirl.estimation.from_data.life.induction import Agent
 from mlirl.estimation.from_data.life.layers import Life, life_of, warn_of_guesses
 from mlirl.estimation.from_data.life.likelihood import Histories, Likelihood
@@ -42,13 +50,11 @@ class Sample(NamedTuple):
         """`weights` has one for each unit."""
         panel, by_row = histories.panel, weights[histories.panel.unit] * histories.relative
         first = np.ones(len(panel), dtype=bool) if histories.description.static else panel.first
-        outcomes = {}
-        for name, (rows, *_) in zip(
-            histories.description.reader.outcomes, histories.regressions, strict=True
-        ):
+        outcomes, names = {}, histories.description.reader.outcomes
+        for name, (rows, *_) in zip(names, histories.regressions, strict=True):
             both = panel.values[name].to_numpy()[rows] * by_row[rows], by_row[rows]
             outcomes[name] = np.array([histories.by_pair(each, rows) for each in both])
-        start = np.bincount(histories.seed, by_row * first, len(histories.states)).astype(float)
+        start = np.bincount(histories.state, by_row * first, len(histories.states)).astype(float)
         return cls(histories.by_pair(by_row * histories.scored), start, outcomes)
 
 
@@ -98,15 +104,14 @@ class LifeModel:
         """The log-likelihood of other units' choices and outcomes."""
         histories, types = self._likelihoods(fit, data)
         weights = histories.weights if len(types) == 1 else histories.panel.unit_weights("Types")
-        return float(
-            weights @ logsumexp([each.log_likelihoods for each in types], axis=0, b=fit.shares[:, None])
-        )
+        by_type = np.transpose([each.log_likelihoods for each in types])
+        return float(weights @ logsumexp(by_type, axis=1, b=fit.shares))
 
     def probabilities(self, fit: Estimate, data: Any = None) -> pd.DataFrame:
         """A row for each open action in each state that was seen, in the fit's panel or in `data`."""
         states, counts, mean_weight = self.states, fit.sample.counts, fit.mean_weight or 1
         if data is None:
-            policies = [np.exp(each.agent.at_seeds()[0]) for each in self._changed(fit)[1](fit.values)]
+            policies = [np.exp(each.agent.at_observed()[0]) for each in self._changed(fit)[1](fit.values)]
             # The chance of an action in a state is the mean over the types that are seen there.
             mix = [each.sample.counts.sum(axis=1, keepdims=True) + 1e-200 for each in fit.types or [fit]]
         else:
@@ -146,26 +151,18 @@ class LifeModel:
             raise InputError("measures may read the states only. Each action's share is reported anyway.")
         check_count("periods", periods := description.length if periods is None else periods)
         changed, agents = self._changed(fit, **change)
-        before, after = (
-            Cohort(each.description, each.life, each.cells, named, periods) for each in (self, changed)
-        )
-        baseline, per_money = self._changed(fit)[1], self._money(money)
+        before, after = self.cohort(named, periods), changed.cohort(named, periods)
+        baseline = self._changed(fit)[1]
         is_changed = any(value is not None for name, value in change.items() if name != "money")
         length = max(before.length, after.length)
 
         def figures(values: Floats) -> Floats:
-            # Money is worth what it was worth before the change.
-            worth = [
-                abs(float(theta[: len(self.names)] @ per_money)) if money else 1.0
-                for _, theta, _ in fit.by_type(values)
-            ]
+            worth = [marginal_utility(self.names, theta, money) for _, theta, _ in fit.by_type(values)]
             old = before.figures(baseline(values), worth, length)
             new = after.figures(agents(values), worth, length) if is_changed else old
             return np.array([old, new, new - old])
 
-        return tabled(
-            before, length, *fit.with_errors(figures), before.observed(fit.sample), level, is_changed
-        )
+        return before.forecast(*fit.with_errors(figures), fit.sample, level=level, changed=is_changed)
 
     def counterfactual(
         self, fit: Estimate, parameter: str, values: Any = None, start: Any = None
@@ -173,51 +170,34 @@ class LifeModel:
         if start is not None:
             raise InputError("This model starts from the panel's first states. Leave out start.")
         fit.check_identified()
-        estimate, cohort = -fit.shift({parameter: 0.0}), self._cohort()
-        grid = counterfactual_values(
-            parameter, estimate[estimate != 0].mean() if estimate.any() else 0.0, values
-        )
+        grid = counterfactual_values(parameter, mean_estimate(fit, parameter), values)
+        cohort = self.cohort({}, 1)
         changes = [self._changed(fit, parameters={parameter: value})[1] for value in grid]
-        figures, errors = fit.with_errors(
-            lambda values: np.array([cohort.shares(each(values)) for each in changes])
-        )
-        return Counterfactual(parameter, grid, figures, errors, self.actions, not self.life.looped)
+        shares = fit.with_errors(lambda values: np.array([cohort.shares(each(values)) for each in changes]))
+        return Counterfactual(parameter, grid, *shares, self.actions, not self.life.stationary)
 
     def elasticities(self, fit: Estimate) -> pd.DataFrame:
         fit.check_identified()
-        cohort, agents, step = self._cohort(), self._changed(fit)[1], 1e-5
-        names = [
-            name
-            for name in self.names
-            if not name.startswith(tuple(f"{each}:" for each in self.description.reader.outcomes))
-        ]
+        cohort, agents, step = self.cohort({}, 1), self._changed(fit)[1], 1e-5
+        of_outcomes = tuple(f"{each}:" for each in self.description.reader.outcomes)
+        names = [name for name in self.names if not name.startswith(of_outcomes)]
+        untyped = np.array([re.sub(r"^type\d+:", "", name) if fit.types else name for name in fit.parameters])
         visits = [each.sample.counts.sum(axis=1) for each in fit.types or [fit]]
 
         def shares(values: Floats) -> Floats:
             solved = agents(values)
             now = sum(
-                each.share * own @ np.exp(each.agent.at_seeds()[0]) / own.sum()
+                each.share * own @ np.exp(each.agent.at_observed()[0]) / own.sum()
                 for each, own in zip(solved, visits, strict=True)
             )
             return np.array([now, cohort.shares(solved)])
 
         def figures(values: Floats) -> Floats:
-            base, plain = (
-                shares(values),
-                [
-                    name.split(":", 1)[-1] if name.startswith("type") and fit.types else name
-                    for name in fit.parameters
-                ],
-            )
-            raised = [shares(values * (1 + step * (np.array(plain) == name))) for name in names]
-            return (np.array(raised) / np.where(base > 0, base, np.nan) - 1).transpose(1, 0, 2) / step
+            base = shares(values)[..., None]
+            raised = np.dstack([shares(values * (1 + step * (untyped == name))) for name in names])
+            return (raised / np.where(base > 0, base, np.nan) - 1) / step
 
-        columns: dict[str, Floats] = {}
-        for name, values, errors in zip(("short_run", "long_run"), *fit.with_errors(figures), strict=True):
-            columns |= {name: values.ravel(), f"{name}_standard_error": errors.ravel()}
-        return pd.DataFrame(
-            columns, pd.MultiIndex.from_product([names, self.actions], names=["parameter", "action"])
-        )
+        return elasticity_table(names, self.actions, *fit.with_errors(figures))
 
     def simulate(
         self,
@@ -233,24 +213,16 @@ class LifeModel:
         a discount of 0, each unit makes one choice. With types, a column "type" numbers them from 1.
         """
         model, agents = self._changed(fit, **change)
-        units = units if units is not None else fit.observations if self.description.static else fit.units
-        periods = (
-            periods
-            if periods is not None
-            else self.description.length
-            if model.life.looped
-            else len(model.life.layers)
-        )
+        if units is None:
+            units = fit.observations if self.description.static else fit.units
+        if periods is None:
+            periods = self.description.length if model.life.stationary else len(model.life.layers)
         check_count("units", units)
         check_count("periods", periods)
-        cohort = Cohort(model.description, model.life, model.cells, {}, periods)
-        return cohort.drawn(agents(fit.values), units, np.random.default_rng(seed))
+        return model.cohort({}, periods).drawn(agents(fit.values), units, np.random.default_rng(seed))
 
-    def _cohort(self) -> Cohort:
-        return Cohort(self.description, self.life, self.cells, {}, 1)
-
-    def _money(self, money: str | None) -> Floats:
-        return parameter_vector(self.names, {money: 1.0} if money else {})
+    def cohort(self, measures: Mapping[str, Expression], periods: int) -> Cohort:
+        return Cohort(self.description, self.life, self.cells, measures, periods)
 
     def _changed(
         self,
@@ -264,7 +236,7 @@ class LifeModel:
         states: Mapping[str, str] | None = None,
         money: str | None = None,
         **unknown: Any,
-    ) -> tuple["LifeModel", Callable[[Floats], list[Kind]]]:
+    ) -> tuple["LifeModel", Callable[[Floats], list[UnitType]]]:
         """The model under a change, and a function from values of the parameters to its solved types."""
         if unknown:
             raise InputError(
@@ -272,12 +244,10 @@ class LifeModel:
                 "transfer, states and money."
             )
         if transfer and not money:
-            raise InputError(
-                "A transfer is in money. Name the parameter on an amount of money, with money=NAME."
-            )
-        given, model, per_money = dict(parameters or {}), self, self._money(money)
+            raise InputError("A transfer is in money. Name the parameter on money, with money=NAME.")
+        model, size = self, len(self.names)
         paying = by_action(self.description.grid, transfer, "transfer")
-        gamma = given.pop(GAMMA) if GAMMA in given and GAMMA not in self.names else None
+        gamma, shift = split_discount(fit, self.names, parameters)
         if gamma is not None:
             check_any_discount(gamma)
             if gamma and self.description.static:
@@ -285,46 +255,31 @@ class LifeModel:
         if any(each is not None for each in (transitions, payoff, available, states, transfer)):
             description = self.description.changed(payoff=payoff, available=available)
             description = replace(description, utility=replace(description.utility, transfers=paying))
-            model = LifeModel(
-                description, description.changed_laws(self.laws, transitions), self._moved(states)
-            )
+            laws = description.changed_laws(self.laws, transitions)
+            model = LifeModel(description, laws, self._moved(states))
             if transitions is None and available is None and states is None:
                 vars(model)["life"] = self.life
             elif (more := model.life.guesses - self.life.guesses) > 0:
                 known, new = self.guesses(self.life), self.guesses(model.life)
                 warn_of_guesses(more, next((each for each in new if each not in known), new[0]))
-        shift, size = fit.shift(given), len(self.names)
 
-        def agents(values: Floats) -> list[Kind]:
-            found = []
-            for (share, theta, own), (_, old, _) in zip(
-                fit.by_type(values + shift), fit.by_type(values), strict=True
-            ):
+        def agents(values: Floats) -> list[UnitType]:
+            found, types = [], zip(fit.by_type(values + shift), fit.by_type(values), strict=True)
+            for (share, theta, own), (_, old, _) in types:
                 discount = gamma if gamma is not None else theta[size] if len(theta) > size else self.gamma
-                payoffs = Payoffs(model.cells, theta[:size], abs(float(old[:size] @ per_money)))
-                found.append(
-                    Kind(
-                        share,
-                        Agent(model.life, payoffs, float(discount)),
-                        own.sample.start / own.sample.start.sum(),
-                    )
-                )
+                payoffs = Payoffs(model.cells, theta[:size], marginal_utility(self.names, old, money))
+                agent = Agent(model.life, payoffs, float(discount))
+                found.append(UnitType(share, agent, own.sample.start / own.sample.start.sum()))
             return found
 
         return model, agents
 
     def _moved(self, states: Mapping[str, str] | None) -> pd.DataFrame:
         """The panel's states, with some columns given new values."""
-        grid, moved = (
-            self.description.grid,
-            {str(name): Expression(str(text)) for name, text in (states or {}).items()},
-        )
+        grid, clock = self.description.grid, self.description.clock
+        moved = {str(name): Expression(str(text)) for name, text in (states or {}).items()}
         check_names(grid, moved.values(), "states")
-        if wrong := [
-            name
-            for name in moved
-            if name not in grid.states or (self.description.clock and name == self.description.clock.column)
-        ]:
+        if wrong := [name for name in moved if name not in grid.states or (clock and name == clock.column)]:
             raise InputError(
                 f"states may set a state column that does not count the periods, but not {wrong[0]}."
             )
@@ -333,6 +288,5 @@ class LifeModel:
     def _likelihoods(self, fit: Estimate, data: Any) -> tuple[Histories, list[Likelihood]]:
         panel = self.description.panel(data, loose=self.description.static)
         histories, none = Histories(self.description, self.laws, panel), np.zeros(0, dtype=np.int64)
-        return histories, [
-            Likelihood(histories, np.append(each.theta, self.gamma), none) for each in fit.types or [fit]
-        ]
+        parameters = (np.append(each.theta, self.gamma) for each in fit.types or [fit])
+        return histories, [Likelihood(histories, each, none) for each in parameters]

@@ -51,10 +51,8 @@ class Cells:
     """
 
     def __init__(self, utility: Utility, life: Life) -> None:
-        self.utility, self.index = (
-            utility,
-            [np.where(each.is_open, 0, 1).astype(np.int32) for each in life.layers],
-        )
+        self.utility = utility
+        self.index = [np.where(each.is_open, 0, 1).astype(np.int32) for each in life.layers]
         found = [self._number(life, action) for action in range(len(self.index[0]))]
         sizes = np.array([[len(next(iter(each.values()))) for each in by_layer] for by_layer in found])
         self.starts = np.append(0, (SPARE + sizes.sum(axis=0)).cumsum())
@@ -74,9 +72,7 @@ class Cells:
                 self._add(utility.situations(life.grid.frame(codes), action), action, cells, parts)
         self.linear, *self.indices = map(self._stacked, parts)
         self.linear.offset[self.starts[:-1] + 1] = -np.inf
-        logged = [
-            each for each, outcome in zip(self.sigmas, utility.outcomes, strict=True) if outcome.link == "log"
-        ]
+        logged = [self.sigmas[at] for at, outcome in enumerate(utility.outcomes) if outcome.link == "log"]
         self.variances = np.setdiff1d(logged, -1).astype(np.int64)
 
     def _number(self, life: Life, action: int) -> list[dict[str, Any]]:
@@ -84,9 +80,8 @@ class Cells:
         read, found = self.utility.reads(action), []
         for layer, index in zip(life.layers, self.index, strict=True):
             is_open = layer.is_open[action, 1:]
-            codes = {
-                name: layer.codes[name] if is_open.all() else layer.codes[name][is_open] for name in read
-            }
+            rows = slice(None) if is_open.all() else is_open
+            codes = {name: layer.codes[name][rows] for name in read}
             if not read:  # One cell will do, and any column can stand for it.
                 name = life.grid.states[0]
                 found.append({name: layer.codes[name][is_open][:1]})
@@ -106,13 +101,12 @@ class Cells:
                 self.sigmas[number][action] = self._position[own.names[-1]]
                 own = own._replace(matrix=np.c_[own.matrix, np.full(len(cells), outcome.link == "log")])
             parts[1 + number].append((cells, own))
-            for name, expression in terms.apart:
+            for name, expression in terms.nonlinear:
                 if utility.outcome_in(expression) is outcome:
                     read = {each: utility.grid.named([each]) for each in expression.columns}
                     columns = {each: situations[exact[0]].to_numpy() for each, exact in read.items() if exact}
-                    self.terms.append(
-                        MeanTerm(number, cells, self._position.get(name or ""), expression, columns)
-                    )
+                    position = self._position.get(name or "")
+                    self.terms.append(MeanTerm(number, cells, position, expression, columns))
         if sum(each.matrix.size for part in parts for _, each in part) > MOST_FEATURES // 2:
             raise TooManyStatesError(
                 "The formulas take too many different values over this life. Let each read fewer columns, or "
@@ -128,21 +122,17 @@ class Cells:
         values, columns = np.zeros(bounds[-1]), np.zeros(bounds[-1], dtype=np.int32)
         for cells, terms in parts:
             for at, name in enumerate(terms.names):
-                values[bounds[cells] + at], columns[bounds[cells] + at] = (
-                    terms.matrix[:, at],
-                    self._position[name],
-                )
-        design = sparse.csr_array(
-            (values, columns, bounds.astype(np.int32)), shape=(size, len(self._position))
-        )
-        return Linear(design, offset)
+                values[bounds[cells] + at] = terms.matrix[:, at]
+                columns[bounds[cells] + at] = self._position[name]
+        parts_of_matrix = values, columns, bounds.astype(np.int32)
+        return Linear(sparse.csr_array(parts_of_matrix, shape=(size, len(self._position))), offset)
 
-    def of(self, life: Life, seeds: Integers, action: Integers) -> Integers:
-        """The cells of choices in the states that the life was built from."""
+    def of(self, life: Life, states: Integers, action: Integers) -> Integers:
+        """The cells of choices in the observed states."""
         table = np.zeros((len(life.state), len(self.index[0])), dtype=np.int64)
-        for period, own in enumerate(life.seeds):
+        for period, own in enumerate(life.observed):
             table[own] = self.starts[period] + self.index[period][:, life.state[own]].T
-        return table[seeds, action]
+        return table[states, action]
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +153,7 @@ class Payoffs:
     @cached_property
     def utility(self) -> Floats:
         utility = self.cells.linear.design @ self.theta + self.cells.linear.offset
-        if self.per_money:
+        if self.cells.utility.transfers:
             utility += self.per_money * self.cells.transfers
         for term, values in zip(self.cells.terms, self._values, strict=True):
             utility[term.cells] += self._weight(term) * values
@@ -190,15 +180,14 @@ class Payoffs:
         total = np.zeros((len(self.theta),) * 2)
         for term, (slope, bend) in zip(self.cells.terms, self._derivatives, strict=True):
             design, own = self.cells.indices[term.outcome].design[term.cells], weights[term.cells]
-            pull = (own * slope) @ design
+            first = (own * slope) @ design
             bent = (design.T @ design.multiply((own * bend)[:, None]).tocsr()).toarray()
             total += self._weight(term) * bent * np.outer(self._chain, self._chain)
-            total[self.cells.variances, self.cells.variances] += (
-                self._weight(term) * pull[self.cells.variances]
-            )
+            variances = self.cells.variances
+            total[variances, variances] += self._weight(term) * first[variances]
             if term.position is not None:
-                total[term.position] += pull * self._chain
-                total[:, term.position] += pull * self._chain
+                total[term.position] += first * self._chain
+                total[:, term.position] += first * self._chain
         return total
 
     def _weight(self, term: MeanTerm) -> float:
@@ -226,10 +215,8 @@ class Payoffs:
         """Each term's first and second, in its outcome's z."""
         found = []
         for term, values in zip(self.cells.terms, self._values, strict=True):
-            index, linked = (
-                self.indices[term.outcome][term.cells],
-                self.cells.utility.outcomes[term.outcome].link,
-            )
+            index = self.indices[term.outcome][term.cells]
+            linked = self.cells.utility.outcomes[term.outcome].link
             step = STEP if linked else STEP * (np.abs(index) + 0.01 * np.abs(index).mean() + 1e-9)
             above, below = self._evaluate(term, step), self._evaluate(term, -step)
             found.append(((above - below) / (2 * step), (above - 2 * values + below) / step**2))
