@@ -75,6 +75,15 @@ def test_periods_and_the_matrix_agree_on_estimates_errors_and_scenarios():
     pd.testing.assert_frame_equal(*curves, rtol=5e-3)
 
 
+def test_periods_and_the_matrix_agree_on_how_much_guessed_moves_matter():
+    frame = LIFE.simulate(25, 5, 0)
+    thin = {"transitions": {"wage": ["age", "wage", "action"]}, "available": {}}
+    model = model_from_data(frame, states=LIFE.columns, gamma=0.95, **LIFE.description | thin)
+    ours, matrix = (estimate(model, frame, method=each).details["unseen"] for each in ("nfxp", "npl"))
+    assert ours["guessed_count"] == matrix["guessed_count"] > 0
+    assert ours["leaning"] == pytest.approx(matrix["leaning"], rel=1e-4)
+
+
 def test_a_model_without_an_end_is_followed_for_some_periods():
     truth = entry_and_exit()
     firms = truth.simulate(200, 6, 0)
