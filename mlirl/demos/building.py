@@ -17,8 +17,8 @@ from mlirl.demos.steps import Steps, from_episodes, from_steps
 log = logging.getLogger(__name__)
 
 SHORTEST_LIMIT = 10
-# What a `terminated` field means: termination, an end of either kind as in Gym, or only the last row.
-Meaning = Literal["given", "done", "absent", "rlds"]
+# What a `terminated` field means: termination, that or a time-out, an end of any kind, or only the last row.
+Meaning = Literal["given", "terminal", "done", "absent", "rlds"]
 
 
 def build(
@@ -54,17 +54,18 @@ def build(
 def _read_kinds(fields: Fields, steps: Steps, meaning: Meaning, reading: Reading | None) -> EndFlags:
     """Leave `terminated` true only where it may mean termination, and say how far to trust it."""
     terminated, truncated = steps.flags["terminated"], steps.flags["truncated"]
-    if reading and meaning == "rlds":
+    is_named = bool(reading and "terminated" in reading.columns)
+    if reading and (meaning == "rlds" or (meaning == "done" and fields.truncated is None and not is_named)):
         reading.conventions.add(meaning)
     if fields.terminated is None:
         # Where time-outs are flagged, the other ends are terminations, except that of the file itself.
         terminated[:] = (steps.ended | steps.at_stop) & ~truncated & truncated.any()
         terminated[-1] &= fields.is_by_episode() or fields.lengths is not None
         return "done" if truncated.any() else "absent"
-    if meaning == "absent" and not (reading and "terminated" in reading.columns):
+    if meaning == "absent" and not is_named:
         terminated[:] = False
         return "absent"
-    if meaning == "done":
+    if meaning in ("terminal", "done"):
         terminated &= ~truncated
         return "exact" if truncated.any() else "done"
     return "given" if fields.truncated is None else "exact"

@@ -18,7 +18,7 @@ from mlirl._core.spaces import make_env
 from mlirl._io.files import PathLike
 from mlirl.demos.demonstrations import FACTS, Demonstrations
 from mlirl.demos.ends import settle_ends, without_unfinished_steps
-from mlirl.demos.episodes import Packed
+from mlirl.demos.episodes import Packed, check_columns_stated
 from mlirl.demos.fitting import fit_to_env
 from mlirl.demos.readers.lazy import needs_extra
 from mlirl.demos.readers.minari import BESIDES, NO_REWARDS, datasets_root
@@ -75,7 +75,7 @@ def as_recorded_on(demos: Demonstrations, env_id: str, env_kwargs: dict[str, Any
     with make_env(env_id, env_kwargs) as env:
         fit_to_env(demos, env)
         demos = settle_ends(demos, env)
-    return replace(demos, env_id=env_id, env_kwargs=dict(env_kwargs or {}))
+    return replace(demos, env_id=env_id, env_kwargs=dict(env_kwargs or {}), assumed_columns=())
 
 
 def write_minari(demos: Demonstrations, target: str, env: gymnasium.Env | None = None) -> Path:
@@ -83,6 +83,7 @@ def write_minari(demos: Demonstrations, target: str, env: gymnasium.Env | None =
 
     `env` supplies the dataset's spaces and environment spec. Without it the spaces are those of the arrays.
     """
+    check_columns_stated(demos)
     if not demos.has_actions:
         raise InputError(f"{demos.source} has no actions, and a Minari dataset needs them. Convert to npz.")
     is_id = bool(_DATASET_ID.fullmatch(target))

@@ -7,7 +7,7 @@ from mlirl._io.archives import Npz, read_header, write_archive
 from mlirl._io.files import PathLike
 from mlirl.demos.building import build
 from mlirl.demos.ends import as_stated
-from mlirl.demos.episodes import EndFlags, Packed, Recording
+from mlirl.demos.episodes import EndFlags, Packed, Recording, check_columns_stated
 from mlirl.demos.fields import Fields
 
 KIND, VERSION = "demonstrations", 2
@@ -29,6 +29,8 @@ class Demonstrations(Recording):
         observation_names: What each number of an observation is called, if the file says.
         episode_names: Each episode's label in its table, or the name of its file. A ranking may use them.
         action_range: The low and high values that stand for the bounds of the environment's actions.
+        assumed_columns: A table's other numeric columns, if it names no observations. They stand for those
+            only once an environment has confirmed their number and their bounds.
     """
 
     @classmethod
@@ -61,6 +63,7 @@ class Demonstrations(Recording):
 
     def save(self, path: PathLike) -> None:
         """Write our own format, an npz archive with no pickle in it."""
+        check_columns_stated(self)
         arrays = {name: array for name, array in vars(Packed.of(self.episodes)).items() if array is not None}
         header = {name: getattr(self, name) for name in ("env_id", "env_kwargs", *FACTS)}
         write_archive(path, KIND, VERSION, header | {"arrays": list(arrays)}, arrays)

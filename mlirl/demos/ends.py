@@ -18,7 +18,9 @@ log = logging.getLogger(__name__)
 _ENDLESS = ("Pendulum", "HalfCheetah", "Swimmer", "Reacher", "Pusher", "HumanoidStandup")
 
 
-def as_stated(demos: AnyRecording, limit: int | None = None, ends: str = "auto") -> AnyRecording:
+def as_stated(
+    demos: AnyRecording, limit: int | None = None, ends: str = "auto", *, lone_done: bool = False
+) -> AnyRecording:
     """Settle what the recording and the user's options can. The rest waits for an environment."""
     if limit and demos.end_flags in ("unsplit", "unmarked"):
         demos = _split_at_limit(demos, limit)
@@ -29,10 +31,16 @@ def as_stated(demos: AnyRecording, limit: int | None = None, ends: str = "auto")
     if ends != "auto":
         demos = _with_ends(demos, ends != "cut", "done" if ends == "early" else "exact")
     if limit and demos.end_flags == "absent" and _reach(demos, limit).all():
-        return replace(demos, end_flags="given")
-    if demos.end_flags in ("done", "unsplit") or (limit and demos.end_flags == "given"):
+        return _with_ends(demos, False, "given")
+    is_loose = demos.end_flags in ("done", "unsplit")
+    if is_loose or (limit and demos.end_flags != "exact"):
         demos = _time_out(demos, limit or _limit_of_lengths(demos))
-    return replace(demos, end_flags="given") if ends == "early" else demos
+    if ends == "early":
+        return replace(demos, end_flags="given")
+    # A flag on every last row may only mark that row, or a time limit that the longest episodes share.
+    if is_loose and _flagged(demos).all() and (lone_done or _share_the_longest(demos, 3)):
+        return replace(demos, end_flags="absent")
+    return demos
 
 
 def settle_ends(demos: AnyRecording, env: gymnasium.Env | None) -> AnyRecording:
@@ -51,16 +59,17 @@ def settle_ends(demos: AnyRecording, env: gymnasium.Env | None) -> AnyRecording:
         demos = replace(demos, end_flags="unsplit" if limit and rows > limit + 1 else "absent")
     if limit and demos.end_flags == "unsplit":
         demos = _split_at_limit(demos, limit)
-    # Episodes that all have one length were cut by their recorder.
+    # Unflagged episodes that all have one length were cut by their recorder, whatever the limit.
     is_even = len(demos) > 1 and not np.ptp(demos.lengths)
     demos = _end_at_terminal_states(demos, env)
     if demos.end_flags != "given" and _never_terminates(env):
-        if any(episode.terminated for episode in demos.episodes):
+        if _flagged(demos).any():
             log.info(f"{env_name(env)} never terminates, so the episodes of {demos.source} count as cut.")
         return _with_ends(demos, False, "given")
-    if limit and demos.end_flags == "absent" and not is_even:
-        _ask_how_they_ended(demos, limit, env_name(env))
-    return replace(_time_out(demos, limit), end_flags="given")
+    demos = _time_out(demos, limit)
+    if demos.end_flags == "absent":
+        _ask_how_they_ended(demos, None if is_even else limit, env_name(env))
+    return replace(demos, end_flags="given")
 
 
 def without_unfinished_steps(demos: AnyRecording) -> AnyRecording:
@@ -86,6 +95,10 @@ def _with_ends(demos: AnyRecording, terminated: np.ndarray | bool, end_flags: En
     return replace(demos, episodes=episodes, end_flags=end_flags)
 
 
+def _flagged(demos: Recording) -> np.ndarray:
+    return np.array([episode.terminated for episode in demos.episodes])
+
+
 def _reach(demos: Recording, limit: int) -> np.ndarray:
     """Which episodes last until the limit. Observations alone, or shifted actions, have one step fewer."""
     return demos.lengths + (not demos.has_actions or demos.format == "f-irl") >= limit
@@ -93,20 +106,23 @@ def _reach(demos: Recording, limit: int) -> np.ndarray:
 
 def _time_out(demos: AnyRecording, limit: int | None) -> AnyRecording:
     """Gym's `done`, and many a flag called `terminal`, is also true at the time limit."""
-    flagged = np.array([episode.terminated for episode in demos.episodes])
+    flagged = _flagged(demos)
     if not limit or not (timed_out := flagged & _reach(demos, limit) & (demos.lengths <= limit)).any():
         return demos
     log.info(f"{demos.source}: {timed_out.sum()} episodes end at the limit, {limit}, and count as time-outs.")
-    end_flags = "done" if demos.end_flags == "unsplit" else demos.end_flags
+    end_flags = "done" if demos.end_flags in ("unsplit", "absent") else demos.end_flags
     return _with_ends(demos, flagged & ~timed_out, end_flags)
+
+
+def _share_the_longest(demos: Recording, fewest: int) -> bool:
+    return bool((demos.lengths == demos.lengths.max()).sum() >= max(fewest, len(demos) / 20))
 
 
 def _limit_of_lengths(demos: Recording) -> int | None:
     """The longest length, if it is too round or too common to be chance."""
     longest = int(demos.lengths.max())
-    common = (demos.lengths == longest).sum() >= max(2, len(demos) / 20)
     for limit in (longest, longest + (not demos.has_actions)):
-        if limit % 500 == 0 or (common and (limit % 50 == 0 or limit == 999)):
+        if limit % 500 == 0 or (_share_the_longest(demos, 2) and (limit % 50 == 0 or limit == 999)):
             return limit
     return None
 
@@ -123,16 +139,22 @@ def _split_at_limit(demos: AnyRecording, limit: int) -> AnyRecording:
     return replace(demos, episodes=episodes, end_flags="done")
 
 
-def _ask_how_they_ended(demos: Recording, limit: int, name: str) -> None:
-    short = ~_reach(demos, limit) & ~np.array([episode.terminated for episode in demos.episodes])
-    if short.any():
-        all_ended = short.all() and _limit_of_lengths(demos) is None
-        raise InputError(
-            f"{demos.source} does not say why {short.sum()} of its {len(demos)} episodes end before the time "
-            f"limit of {name}, {limit} steps. If the task was over, as after a fall or at a goal, give "
-            f"demos.ends={'terminal' if all_ended else 'early'}. If the recording was only stopped, give "
-            f"demos.ends=cut. {ALSO_AS_OPTIONS} from_arrays takes terminated=, with a flag for each episode."
-        )
+def _ask_how_they_ended(demos: Recording, limit: int | None, name: str) -> None:
+    if (flagged := _flagged(demos)).all():
+        answer = "terminal"
+        doubt = "flags the end of every episode, but not whether it was a termination"
+        doubt += f". If the longest timed out, give demos.time_limit={demos.lengths.max()}"
+    elif limit and (short := ~_reach(demos, limit) & ~flagged).any():
+        answer = "terminal" if short.all() and _limit_of_lengths(demos) is None else "early"
+        doubt = f"does not say why {short.sum()} of its {len(demos)} episodes end before the time limit"
+        doubt += f" of {name}, {limit} steps"
+    else:
+        return
+    raise InputError(
+        f"{demos.source} {doubt}. If the task was over, as after a fall or at a goal, give demos.ends="
+        f"{answer}. If the recording was only stopped, give demos.ends=cut. {ALSO_AS_OPTIONS} from_arrays "
+        "takes terminated=, with a flag for each episode."
+    )
 
 
 def _never_terminates(env: gymnasium.Env) -> bool:
@@ -160,9 +182,11 @@ def _end_at_terminal_states(demos: AnyRecording, env: gymnasium.Env) -> AnyRecor
         steps = len(states) - int((states == states[-1])[::-1].argmin())
         if states[-1] in final and (steps < len(episode) or demos.end_flags == "absent"):
             episode = episode.part(0, min(steps, len(episode)), terminated=True)
+        elif demos.end_flags == "absent" and episode.last_observation_known:
+            episode = replace(episode, terminated=False)
         episodes.append(episode)
     if padding := demos.steps - sum(map(len, episodes)):
         log.info(f"{demos.source} repeats terminal states for {padding:,} steps. This padding is left out.")
-    is_told = all(each.last_observation_known or each.terminated for each in episodes)
+    is_told = all(each.last_observation_known for each in episodes)
     end_flags = "given" if is_told and demos.end_flags == "absent" else demos.end_flags
     return replace(demos, episodes=episodes, end_flags=end_flags)

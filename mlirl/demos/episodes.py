@@ -81,6 +81,7 @@ class Recording:
     observation_names: tuple[str, ...] | None = None
     episode_names: tuple[str, ...] | None = None
     action_range: Any = None
+    assumed_columns: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "episodes", tuple(self.episodes))
@@ -211,7 +212,17 @@ def join(parts: Sequence[Recording], source: str) -> Recording:
             )
     trust: EndFlags = max((part.end_flags for part in parts), key=get_args(EndFlags).index)
     trust = "absent" if trust == "unmarked" and len(parts) > 1 else trust
-    return replace(first, episodes=episodes, source=source, end_flags=trust)
+    assumed = max(part.assumed_columns for part in parts)
+    return replace(first, episodes=episodes, source=source, end_flags=trust, assumed_columns=assumed)
+
+
+def check_columns_stated(demos: Recording) -> None:
+    """Without an environment to confirm them, a column such as a battery's level could pass for a state."""
+    if names := ",".join(demos.assumed_columns):
+        raise InputError(
+            f"{demos.source} does not say which columns are observed. If all its other numbers are, give "
+            f"demos.columns.observations=[{names}], or `mlirl demos convert --observation-columns {names}`."
+        )
 
 
 def _names(demos: Recording) -> list[str]:

@@ -34,14 +34,14 @@ def fit_to_env(demos: Demonstrations, env: gymnasium.Env) -> Demonstrations:
     if left_out(numeric(env.observation_space)):
         raise InputError(f"The observations of {name} have no fixed size: {env.observation_space}.")
     demos = _in_order_of(demos, env)
-    _flattened(demos.episodes[0].observations, env, source)  # A wrong environment is the first thing to say.
+    _flattened(demos.episodes[0].observations, env, demos)  # A wrong environment is the first thing to say.
     demos = without_unfinished_steps(settle_ends(demos, env))
     packed = Packed.of(demos.episodes)
-    observations, actions = _flattened(packed.observations, env, source), packed.actions
+    observations, actions = _flattened(packed.observations, env, demos), packed.actions
     with np.errstate(over="ignore"):
         narrow = observations.astype(np.float32, copy=False)
     _check_finite(narrow, packed.lengths + 1, source, "observation")
-    _check_keys(packed.observations.dtype.names or (), observations, env, source)
+    _check_keys(demos, observations, env)
     if actions is None:
         log.info(f"{source} has no actions, so only a reward on the state can be learned from it.")
     else:
@@ -53,7 +53,7 @@ def fit_to_env(demos: Demonstrations, env: gymnasium.Env) -> Demonstrations:
         log.info(f"{source} was recorded on {demos.env_id}, and is used on {name}.")
     observations = observations if origin_of(observations).any() else narrow
     episodes = replace(packed, observations=observations, actions=actions).episodes()
-    return replace(demos, episodes=episodes, action_range=None)
+    return replace(demos, episodes=episodes, action_range=None, assumed_columns=())
 
 
 def _in_order_of(demos: Demonstrations, env: gymnasium.Env) -> Demonstrations:
@@ -66,7 +66,7 @@ def _in_order_of(demos: Demonstrations, env: gymnasium.Env) -> Demonstrations:
     return replace(demos, episodes=episodes, observation_names=ordered)
 
 
-def _flattened(observations: np.ndarray, env: gymnasium.Env, source: str) -> np.ndarray:
+def _flattened(observations: np.ndarray, env: gymnasium.Env, demos: Demonstrations) -> np.ndarray:
     space = keyed_space(env)
     try:
         return flatten_rows(space, observations)
@@ -77,16 +77,19 @@ def _flattened(observations: np.ndarray, env: gymnasium.Env, source: str) -> np.
         if own:
             gives = f"the keys {', '.join(keys)}" if keys else gives
             advice = f"Choose among its keys, {listing(own)}, with demos.columns.observations."
-        raise InputError(f"{source} has {misfit}, but {env_name(env)} gives {gives}. {advice}") from None
+        elif assumed := ",".join(demos.assumed_columns):
+            advice = f"Keep only what is observed in demos.columns.observations=[{assumed}]."
+        problem = f"{demos.source} has {misfit}, but {env_name(env)} gives {gives}"
+        raise InputError(f"{problem}. {advice}") from None
 
 
-def _check_keys(keys: tuple[str, ...], flat: np.ndarray, env: gymnasium.Env, source: str) -> None:
-    """A Box does not name its parts, so the keys keep their saved order if its bounds allow that."""
-    space, name = keyed_space(env), env_name(env)
+def _check_keys(demos: Demonstrations, flat: np.ndarray, env: gymnasium.Env) -> None:
+    """A Box does not name its parts, so keys and columns keep their saved order if its bounds allow that."""
+    space, name, keys = keyed_space(env), env_name(env), demos.episodes[0].observations.dtype.names or ()
     if subspaces(space) and (unused := [key for key in keys if key not in subspaces(space)]):
-        log.info(f"{name} does not observe {listing(unused)}, so these keys of {source} are left out.")
-    elif isinstance(space, spaces.Box) and len(keys) > 1:
-        joined = f"The keys of {source} are joined in their saved order, {listing(keys)}"
+        log.info(f"{name} does not observe {listing(unused)}, so these keys of {demos.source} are left out.")
+    elif isinstance(space, spaces.Box) and len(parts := keys or demos.assumed_columns) > 1:
+        joined = f"The observations of {demos.source} are joined in their saved order, {listing(parts)}"
         way_out = "For another order, list them in demos.columns.observations."
         if (~np.isclose(flat, flat.clip(space.low.ravel(), space.high.ravel()))).mean(axis=0).max() > 0.05:
             raise InputError(f"{joined}, but then lie outside the bounds of {name}. {way_out}")

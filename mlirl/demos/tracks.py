@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from mlirl._core.errors import InputError
 from mlirl.demos.demonstrations import Demonstrations
-from mlirl.demos.episodes import Episode
+from mlirl.demos.episodes import Episode, check_columns_stated
 from mlirl.demos.fields import leaves
 
 log = logging.getLogger(__name__)
@@ -83,6 +83,7 @@ gym.register(TRACKS_ID.partition(":")[2], f"{__name__}:Tracks")
 
 def as_task(demos: Demonstrations) -> tuple[Demonstrations, dict[str, Any]]:
     """The tracks with their moves as actions, and the arguments of the `Tracks` that they take place in."""
+    check_columns_stated(demos)
     source, tracks = demos.source, _positions(demos)
     tracks, origin, scale = _in_workable_units(tracks, source)
     tracks, reach = _within_reach(tracks, source)

@@ -26,7 +26,8 @@ MOST_RECORDED_FRAMES = 4000  # of those that an encoder is fitted to
 
 _NO_SPEED = (
     "What the images show has momentum, and a single frame does not show its speed. Add images.stack=2, or "
-    "wrap the environment in gymnasium.wrappers.FrameStackObservation."
+    "wrap the environment in gymnasium.wrappers.FrameStackObservation. To learn from single frames all the "
+    "same, add memory=false."
 )
 _NO_OBJECTS = (
     "No object was found in the images, so the run learns from their principal components, which is often "
@@ -83,7 +84,8 @@ def see(
     if earlier:
         encoder = earlier
     elif source is None:
-        encoder = Encoder(space, _fitted_cameras(formats, probe, shown, env, rng, warnings))
+        encoder = Encoder(space, _fitted_cameras(formats, probe, shown, env, rng, experiment.memory))
+        warnings = [_NO_OBJECTS] * any(not camera.detectors for camera in encoder.cameras.values())
     else:
         encoder = Encoder(space, _own_cameras(source, formats, probe, experiment.seed))
     log.info("The images become %d features: %s.", len(encoder.names), _listed(encoder.names))
@@ -134,7 +136,7 @@ def _fitted_cameras(
     shown: dict[Demonstrations, dict[Keys, Footage]],
     env: gym.Env | None,
     rng: np.random.Generator,
-    warnings: list[str],
+    memory: bool | None,
 ) -> dict[Keys, Camera]:
     from mlirl.images.features import Film, fit_camera
 
@@ -160,10 +162,8 @@ def _fitted_cameras(
             )
         cameras[keys] = fitted.camera
         # A vector beside the images may well hold the speeds.
-        if fitted.misses_speed and env and len(list(parts_of(env.observation_space))) == 1:
-            warnings.append(_NO_SPEED)
-        if not fitted.camera.detectors and _NO_OBJECTS not in warnings:
-            warnings.append(_NO_OBJECTS)
+        if fitted.misses_speed and memory is None and env and len(list(parts_of(env.observation_space))) == 1:
+            raise InputError(_NO_SPEED)
     return cameras
 
 

@@ -111,7 +111,7 @@ def in_colours_of(footage: Footage, drawn: Sequence[np.ndarray], source: str) ->
     own, wanted = _palette(recorded), _palette([frames[:50:10] for frames in drawn])
     if np.square(own.T - wanted).sum() >= 0.25 * np.square(own - wanted).sum():
         return footage
-    log.warning(f"{source} has red and blue exchanged, going by the environment. That is undone.")
+    log.info(f"{source} has red and blue exchanged, going by the environment. That is undone.")
     return replace(footage, reversed_colours=True)
 
 

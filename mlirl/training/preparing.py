@@ -16,6 +16,7 @@ from mlirl._core.errors import InputError
 from mlirl._core.images import has_images
 from mlirl._core.spaces import Spaces, env_name, try_out
 from mlirl.demos import load_demonstrations
+from mlirl.demos.episodes import check_columns_stated
 from mlirl.demos.ranking import AIMS_FILE, RANKING_FILE
 from mlirl.demos.tracks import TRACKS_ID
 from mlirl.evaluation.names import check_names
@@ -177,6 +178,10 @@ def prepare(
         if env is not None:
             seen = encoded(env, inputs.encoder)
         else:
+            names = inputs.demos and inputs.demos.observation_names
+            for recording in filter(None, (inputs.demos, inputs.transitions)):
+                if recording is inputs.demos or recording.assumed_columns != names:
+                    check_columns_stated(recording)
             seen = RecordedSpaces.of(experiment, inputs.transitions, inputs.demos)
         check_names(experiment.watch.observation_names, Spaces.of(seen).observation_size)
         spaces = fit(run, inputs, seen)

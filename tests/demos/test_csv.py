@@ -1,10 +1,13 @@
 import random
+from dataclasses import replace
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
+import mlirl
 from mlirl import InputError
-from mlirl.demos import load_demonstrations
+from mlirl.demos import convert, fit_to_env, load_demonstrations
 from tests.demos.rollouts import assert_same, mixed
 from tests.demos.writers import csv_rows
 
@@ -70,10 +73,28 @@ def test_columns_with_other_names_are_chosen_by_option(load):
     assert (episode.observations[0].tolist(), episode.actions.tolist()) == ([0.2, 0.1], [[0.5], [0.6]])
 
 
-def test_unnamed_observations_are_the_other_numeric_columns_with_a_warning(load, caplog):
-    demos = load(",episode,x,who,v,action\n0,1,.1,Ann,-.2,1\n1,1,.3,Ann,.4,0\n")
-    assert demos.episodes[0].observations[0].tolist() == [0.1, -0.2]
-    assert "the observation is x, v" in caplog.text
+def test_unnamed_observations_are_the_other_numeric_columns_if_an_environment_confirms_them(load):
+    demos = load(",episode,x,who,v,action\n0,1,-.5,Ann,-.02,1\n1,1,-.3,Ann,.04,0\n")
+    assert demos.episodes[0].observations[0].tolist() == [-0.5, -0.02]
+    car = gym.make("MountainCar-v0")
+    assert fit_to_env(replace(demos, end_flags="exact"), car).assumed_columns == ()
+    with pytest.raises(InputError, match=r"gives 2.*observations=\[x,v,battery\]"):
+        fit_to_env(load("episode,x,v,battery,action\n1,-.5,0,99,1\n1,-.3,.04,98,0\n"), car)
+    with pytest.raises(InputError, match="order, v, x, but then lie outside the bounds"):
+        fit_to_env(load("episode,v,x,action\n1,0,-.5,1\n1,.04,-.3,0\n", ends="cut"), car)
+
+
+def test_unnamed_observations_are_asked_for_where_there_is_no_environment(load, tmp_path):
+    text = "episode,x,battery,action\n" + "".join(f"1,{n / 9},{99 - n},.5\n" for n in range(30))
+    for use in (
+        lambda demos: demos.save(tmp_path / "a.npz"),
+        lambda demos: convert(demos, tmp_path / "a", to="minari"),
+        lambda demos: mlirl.train(None, demos, algo="bc", folder=tmp_path / "run"),
+        lambda demos: mlirl.train("tracks", demos, folder=tmp_path / "run"),
+    ):
+        with pytest.raises(InputError, match=r"demos.columns.observations=\[x,battery\]"):
+            use(load(text))
+    load(text, columns={"observations": "x"}).save(tmp_path / "a.npz")
 
 
 @pytest.mark.parametrize(

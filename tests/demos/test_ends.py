@@ -37,6 +37,34 @@ def test_takes_of_a_task_that_never_terminates_were_stopped(flag):
     assert ends(load_demonstrations(takes), gym.make("Pendulum-v1")) == [False, False]
 
 
+def flagged(episodes, name):
+    return [{"obs": each["obs"], "actions": each["acts"], name: last_step(each)} for each in episodes]
+
+
+def test_a_lone_done_on_every_last_row_is_asked_about_and_each_answer_is_believed(tmp_path):
+    takes = flagged(rollouts(), "done")
+    load_demonstrations(takes).save(tmp_path / "a.npz")
+    for source in (takes, tmp_path / "a.npz"):
+        with pytest.raises(InputError, match=r"every episode.*ends=terminal.*ends=cut"):
+            ends(load_demonstrations(source), pole(500))
+        assert ends(load_demonstrations(source, ends="terminal"), pole(500)) == [True] * 4
+        assert ends(load_demonstrations(source, ends="cut"), pole(500)) == [False] * 4
+    assert ends(load_demonstrations(takes, columns={"terminated": "done"}), pole(500)) == [True] * 4
+    assert ends(load_demonstrations(flagged(rollouts(), "terminal")), pole(500)) == [True] * 4
+
+
+def test_flags_at_a_shared_length_that_is_not_the_environments_limit_are_asked_about():
+    demos = load_demonstrations(flagged(mixed() * 2, "terminal"))
+    with pytest.raises(InputError, match=r"demos.time_limit=20"):
+        ends(demos, pole(500))
+    assert ends(load_demonstrations(demos, time_limit=20), pole(500)) == ends(demos, pole()) == TRUTH * 2
+
+
+def test_a_table_of_transitions_says_which_episodes_that_are_done_terminated():
+    takes = flagged([{"obs": [0, 1, 5], "acts": [2, 1]}, {"obs": [0, 4, 8, 9], "acts": [1, 1, 2]}], "done")
+    assert ends(load_demonstrations(takes), gym.make("FrozenLake-v1")) == [True, False]
+
+
 def test_lerobots_done_marks_only_the_last_frame_unless_the_user_names_it():
     arrays = flat(mixed())
     frame = pd.DataFrame({"observation.state": list(arrays["observations"]), "action": arrays["actions"]})

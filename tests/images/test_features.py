@@ -10,8 +10,8 @@ from mlirl.settings import Experiment
 from tests.images.scenes import Rink, demos_of, frame, rink
 
 
-def fitted(env, steps=300, episodes=8):
-    experiment = Experiment()
+def fitted(env, steps=300, episodes=8, **settings):
+    experiment = Experiment(**settings)
     experiment.images.steps = steps
     return see(experiment, env, [demos_of(env, episodes)])
 
@@ -57,7 +57,7 @@ def test_a_view_that_the_agent_carries_is_described_by_its_components():
             return np.float32(0.5 + 0.2 * np.sin(x) + 0.2 * np.sin(y))[None]
 
     env = gym.wrappers.TimeLimit(Carried(), 20)
-    encoder, places, features = fitted(env).encoder, [], []
+    encoder, places, features = fitted(env, memory=False).encoder, [], []
     for seed in range(40):
         features.append([1, *encoder(env.reset(seed=seed)[0])])
         places.append(np.sin(env.unwrapped.place / 4))
@@ -67,8 +67,10 @@ def test_a_view_that_the_agent_carries_is_described_by_its_components():
     )
 
 
-def test_single_frames_of_a_task_with_momentum_are_warned_of():
-    assert "images.stack=2" in fitted(rink(1, grey), 200).warnings[0]
+def test_single_frames_of_a_task_with_momentum_are_refused_until_the_user_insists():
+    with pytest.raises(InputError, match=r"images.stack=2.*memory=false"):
+        fitted(rink(1, grey), 200)
+    assert fitted(rink(1, grey), 200, memory=False).encoder.names == ["object 1 x", "object 1 y"]
 
 
 def test_frames_in_which_nothing_changes_are_refused():

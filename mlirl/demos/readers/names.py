@@ -95,5 +95,7 @@ def trust(keys: Mapping[str, Any]) -> Meaning:
         return "rlds"
     if keys.get("terminated") == "next.done":  # LeRobot sets it wherever a take was stopped.
         return "absent"
+    if "terminat" in terminated or ("last" in keys and "truncated" not in keys):
+        return "given"
     # By Gym's old convention, `done` or `terminal` is also true at a time-out.
-    return "given" if "terminat" in terminated or ("last" in keys and "truncated" not in keys) else "done"
+    return "done" if "done" in terminated else "terminal"

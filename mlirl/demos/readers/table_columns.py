@@ -1,7 +1,6 @@
 """Which columns of a table of steps hold what."""
 
 import fnmatch
-import logging
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -80,8 +79,9 @@ def position_columns(names: list[str]) -> list[str]:
     return [present[name] for name in POSITIONS if name in present][:1]
 
 
-def assign_columns(table: Table, reading: Reading) -> Chosen:
-    """The columns of each field that the table has. A column of vectors may have a range, as in obs[0:3]."""
+def assign_columns(table: Table, reading: Reading) -> tuple[Chosen, list[str]]:
+    """The columns of each field that the table has, and those that are only assumed to be observations."""
+    assumed: list[str] = []
     columns = {
         field: [name for choice in choices for name in _resolve(table, choice)]
         for field, choices in reading.columns.items()
@@ -117,19 +117,13 @@ def assign_columns(table: Table, reading: Reading) -> Chosen:
         if "rewards" in by_letter:
             advice = "Give demos.columns.rewards=r, or demos.columns.rewards=[] if it is observed."
             raise InputError(f"{table.source} does not say whether r is the reward. {advice}")
-        columns["observations"] = numeric_columns(table, free())
-        reading.say(
-            f"{reading.source} has no columns called obs_0, obs_1..., so the observation is "
-            f"{listing(columns['observations'])}, in that order. For others, "
-            "give demos.columns.observations, or use `mlirl demos convert --observation-columns`.",
-            logging.WARNING,
-        )
+        columns["observations"] = assumed = numeric_columns(table, free())
     if not columns["observations"]:
         raise InputError(
             f"{table.source} does not show which columns are observations and which actions. Its columns are "
             f"{listing(table.names)}. Call them obs_0, obs_1... and action_0... {NAME_THEM}"
         )
-    return {field: names for field, names in columns.items() if names}
+    return {field: names for field, names in columns.items() if names}, assumed
 
 
 def named_part(table: Table, choice: str) -> tuple[str, slice | None]:

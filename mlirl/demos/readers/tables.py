@@ -26,7 +26,7 @@ _PER_STEP = ("actions", "rewards", "next_observations")
 
 
 def read(table: Table, reading: Reading) -> Recording:
-    columns = table_columns.assign_columns(table, reading)
+    columns, assumed = table_columns.assign_columns(table, reading)
     settle_labels(table, columns, reading)
     reading.ignore(table_columns.unused_columns(table, columns))
     per_step = [field for field in _PER_STEP if field in columns]
@@ -57,8 +57,8 @@ def read(table: Table, reading: Reading) -> Recording:
     )
     if len(labels) == len(demos) and "agent" not in columns:
         demos = replace(demos, episode_names=tuple(labels))
-    named = not all(map(_GENERIC.fullmatch, names))
-    return replace(demos, format="csv", observation_names=tuple(names) if named else None)
+    named = None if all(map(_GENERIC.fullmatch, names)) else tuple(names)
+    return replace(demos, format="csv", observation_names=named, assumed_columns=tuple(assumed))
 
 
 def _flags(table: Table, columns: Chosen) -> dict[str, np.ndarray]:

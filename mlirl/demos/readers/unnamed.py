@@ -46,7 +46,7 @@ def read_arrays(states: Any, others: dict[str, Any], reading: Reading, source: s
             f"{reading.source} holds states alone. Name their actions' file with demos.actions_path or "
             "--actions, or their columns as in demos.columns.observations=0:3 demos.columns.actions=3:5."
         )
-    return replace(build(fields, source, "done", reading, by_episode=not single), format="f-irl")
+    return replace(build(fields, source, "terminal", reading, by_episode=not single), format="f-irl")
 
 
 def _read_chosen(values: Any, single: bool, reading: Reading, source: str) -> Recording:
