@@ -13,13 +13,19 @@ from mlirl._core.errors import InputError
 Keys = tuple[str | int, ...]
 
 
+def children(space: spaces.Space) -> dict[Any, spaces.Space]:
+    """The parts of a Dict by key, or of a Tuple by place. Any other space has none."""
+    if isinstance(space, spaces.Tuple):
+        return dict(enumerate(space.spaces))
+    return dict(space.spaces) if isinstance(space, spaces.Dict) else {}
+
+
 def parts_of(space: spaces.Space, keys: Keys = ()) -> Iterator[tuple[Keys, spaces.Space]]:
     """The plain spaces within Dicts and Tuples, in the order of flattening, with the keys that reach each."""
-    if isinstance(space, spaces.Dict | spaces.Tuple):
-        for key, part in space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces):
-            yield from parts_of(part, (*keys, key))
-    else:
+    if not isinstance(space, spaces.Dict | spaces.Tuple):
         yield keys, space
+    for key, part in children(space).items():
+        yield from parts_of(part, (*keys, key))
 
 
 def numeric(space: spaces.Space) -> spaces.Space:
@@ -27,10 +33,9 @@ def numeric(space: spaces.Space) -> spaces.Space:
 
     What is left of a Tuple is keyed by its places, so that it still reads the environment's observations.
     """
-    if not isinstance(space, spaces.Dict | spaces.Tuple) or not left_out(space):
+    if not left_out(space):
         return space
-    parts = space.items() if isinstance(space, spaces.Dict) else enumerate(space)
-    kept: list[Any] = [(key, numeric(part)) for key, part in parts if not left_out(numeric(part))]
+    kept = [(key, numeric(part)) for key, part in children(space).items() if not left_out(numeric(part))]
     return spaces.Dict(kept) if kept else space
 
 

@@ -5,7 +5,7 @@ import json
 import math
 import os
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -50,7 +50,7 @@ def read_archive(
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Return the header and the arrays of an archive of this `kind`, in its newest version."""
     with open_npz(path) as members:
-        header = read_header(members, kind, newest_version)
+        header = read_header(members, path, kind, newest_version)
         arrays = {name: members[name] for name in members if name != HEADER}
         return migrations.archive(header, arrays)
 
@@ -61,53 +61,75 @@ def read_arrays(path: PathLike) -> dict[str, np.ndarray]:
         return {name: members[name] for name in members if name != HEADER}
 
 
-class Npz(Mapping[str, np.ndarray]):
-    """The arrays of an open npz file, each read when it is asked for."""
+def read_json(file: Path) -> dict[str, Any]:
+    with reading(file):
+        return dict(json.loads(file.read_bytes()))
 
-    def __init__(self, path: PathLike, archive: zipfile.ZipFile, objects: ObjectReader | None) -> None:
-        self.path = path
-        self._archive = archive
-        self._objects = objects
-        self._members = {
-            info.filename[:-4]: info for info in archive.infolist() if info.filename[-4:] == ".npy"
-        }
 
-    def __getitem__(self, name: str) -> np.ndarray:
-        info = self._members[name]
-        with self._archive.open(info) as stream:
-            return read_npy(stream, info.file_size, f"{name!r} in {self.path}", self._objects)
+class Lazy(Mapping[Any, Any]):
+    """Reads each value once. `look` gives something of the same shape and type without reading it."""
 
-    def peek(self, name: str) -> Any:
-        """An array of the member's shape and type, without its values. Pickled members are read."""
-        with self._archive.open(self._members[name]) as stream:
-            shape, dtype = _npy_header(stream)
-        return self[name] if dtype.hasobject else np.broadcast_to(np.zeros((), dtype), shape)
+    def __init__(self, keys: Iterable[Any], read: Callable[[Any], Any], look: Any = None) -> None:
+        self._keys, self._read, self._look = dict.fromkeys(keys), read, look
+        self._seen: dict[Any, Any] = {}
 
-    def __contains__(self, name: object) -> bool:
-        return name in self._members
+    def peek(self, key: Any) -> Any:
+        return self._look(key) if self._look and key not in self._seen else self[key]
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._members)
+    def __getitem__(self, key: Any) -> Any:
+        if key not in self._seen:
+            if key not in self._keys:
+                raise KeyError(key)
+            self._seen[key] = self._read(key)
+        return self._seen[key]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._keys
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._keys)
 
     def __len__(self) -> int:
-        return len(self._members)
+        return len(self._keys)
+
+
+def stand_in(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array of this shape that takes no memory."""
+    return np.broadcast_to(np.zeros((), dtype), shape)
 
 
 @contextmanager
-def open_npz(path: PathLike, objects: ObjectReader | None = None) -> Iterator[Npz]:
-    with reading(path):
-        with Path(path).open("rb") as stream:
-            if stream.read(2) != b"PK":
-                raise InputError(
-                    f"{path} is not an npz archive. Check the path, or save it with numpy.savez."
-                )
-        with zipfile.ZipFile(path) as archive:
-            check_unpacked_size(sum(info.file_size for info in archive.infolist()), path)
-            yield Npz(path, archive, objects)
+def open_npz(path: PathLike, objects: ObjectReader | None = None) -> Iterator[Lazy]:
+    """The arrays of an npz file, each read when it is asked for. `objects` reads the pickled ones."""
+
+    def read(name: str) -> np.ndarray:
+        info = archive.getinfo(f"{name}.npy")
+        with reading(path), archive.open(info) as stream:
+            return read_npy(stream, info.file_size, f"{name!r} in {path}", objects)
+
+    def look(name: str) -> np.ndarray:
+        with reading(path), archive.open(f"{name}.npy") as stream:
+            shape, dtype = _npy_header(stream)
+        return members[name] if dtype.hasobject else stand_in(shape, dtype)
+
+    with reading(path), Path(path).open("rb") as file:
+        if file.read(2) != b"PK":
+            raise InputError(f"{path} is not an npz archive. Check the path, or save it with numpy.savez.")
+        check_unpacked_size(declared_size(Path(path)), path)
+        with zipfile.ZipFile(file) as archive:
+            members = Lazy((name[:-4] for name in archive.namelist() if name.endswith(".npy")), read, look)
+            yield members
 
 
-def read_header(members: Npz, kind: str, newest_version: int) -> dict[str, Any]:
-    path = members.path
+def declared_size(path: Path) -> int:
+    """A file's bytes, or those that a zip file unpacks to."""
+    if not zipfile.is_zipfile(path):
+        return path.stat().st_size
+    with zipfile.ZipFile(path) as archive:
+        return sum(info.file_size for info in archive.infolist())
+
+
+def read_header(members: Lazy, path: PathLike, kind: str, newest_version: int) -> dict[str, Any]:
     if HEADER not in members:
         raise InputError(f"{path} is not an mlirl {kind} file: it has no header. Check the path.")
     text = members[HEADER]
@@ -156,7 +178,8 @@ def reading(path: PathLike) -> Iterator[None]:
     except IsADirectoryError as error:
         raise InputError(f"{path} is a folder. Name a file in it.") from error
     except ImportError as error:
-        raise InputError(f"Reading {path} needs a package that is missing ({error}). Install it.") from error
+        advice = "Install that, or all readers with: pip install 'mlirl[formats]'"
+        raise InputError(f"Reading {path} needs {error.name or f'a package ({error})'}. {advice}") from error
     except MemoryError as error:
         raise InputError(f"{path} does not fit in memory. Use a part of it.") from error
     except Exception as error:  # Zip, zlib, HDF5 and Arrow each fail in many ways of their own.
@@ -194,6 +217,17 @@ def check_unpacked_size(size: float, place: object) -> None:
         raise InputError(
             f"{place} unpacks to {size / 2**30:.3g} GiB, more than this machine's memory. Use a part of it."
         )
+
+
+class UnpackedSize:
+    """Adds up what is read from one place, and holds the sum to the limit."""
+
+    def __init__(self, place: PathLike) -> None:
+        self.place, self._size = place, 0.0
+
+    def add(self, size: float) -> None:
+        self._size += size
+        check_unpacked_size(self._size, self.place)
 
 
 def check_nesting(depth: int, place: object) -> None:

@@ -20,7 +20,7 @@ from mlirl._core.errors import InputError
 from mlirl._core.memory import Memory
 from mlirl._core.observations import parts_of
 from mlirl._core.spaces import Features, Spaces
-from mlirl._io.files import PathLike, atomic_write
+from mlirl._io.files import PathLike, atomic_write, writing
 
 Inputs = list[tuple[str, spaces.Space]]
 FLAG: spaces.Space = spaces.Space((), np.bool_)
@@ -126,11 +126,8 @@ def export_module(module: nn.Module, inputs: Inputs, output: str, path: PathLike
             assert model is not None
             ClearMetadataAndDocStringPass()(model.model)
             content.write(model.model_proto.SerializeToString())
-    try:
-        with atomic_write(file) as stream:
-            stream.write(content.getvalue())
-    except OSError as error:
-        raise InputError(f"Cannot write {file}: {error.strerror}. Choose another place.") from error
+    with writing(file), atomic_write(file) as stream:
+        stream.write(content.getvalue())
 
 
 def _type(space: spaces.Space) -> torch.dtype:

@@ -10,20 +10,10 @@ import numpy as np
 from mlirl._core.errors import InputError
 from mlirl._io.pickles import StandIns, Unfinished, read_pickle
 
-LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
 _STORED_AS = {
     **{"Double": "f8", "Float": "f4", "Half": "f2", "BFloat16": "u2", "Bool": "b1"},
     **{"Long": "i8", "Int": "i4", "Short": "i2", "Char": "i1", "Byte": "u1"},
 }
-
-
-def is_legacy(head: bytes) -> bool:
-    return head[:1] == b"\x80" and LEGACY_MAGIC.to_bytes(10, "little") in head[:32]
-
-
-def zip_folder(archive: zipfile.ZipFile) -> str | None:
-    """The folder inside the archive that holds the pickle, if PyTorch wrote it."""
-    return next((name[:-8] for name in archive.namelist() if name.endswith("/data.pkl")), None)
 
 
 def read_objects(stream: io.BytesIO, source: str) -> Any:
@@ -35,7 +25,7 @@ def read_objects(stream: io.BytesIO, source: str) -> Any:
 
 
 def read_zip(archive: zipfile.ZipFile, source: str) -> Any:
-    folder = zip_folder(archive)
+    folder = next(name.removesuffix("data.pkl") for name in archive.namelist() if name.endswith("/data.pkl"))
     big = f"{folder}byteorder" in archive.namelist() and archive.read(f"{folder}byteorder") == b"big"
     storages: dict[str, np.ndarray] = {}
 

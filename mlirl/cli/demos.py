@@ -7,8 +7,8 @@ from typing import Any
 
 from mlirl.demos import Demonstrations, convert, load_demonstrations, summarize
 from mlirl.demos.converting import as_recorded_on, check_output
+from mlirl.demos.demonstrations import describe
 from mlirl.demos.options import AUTORESETS, ENDS, FIELDS
-from mlirl.demos.summary import describe
 
 FORMATS = """\
 Read by content: npz, npy, pickles, PyTorch files, HDF5 (D4RL, robomimic, d3rlpy), MATLAB, JSON, JSON Lines,

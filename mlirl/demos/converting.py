@@ -5,6 +5,7 @@ import re
 import tempfile
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,12 +16,11 @@ from gymnasium.envs.registration import EnvSpec
 
 from mlirl._core.errors import InputError
 from mlirl._core.spaces import make_env
-from mlirl._io.files import PathLike
+from mlirl._io.files import PathLike, writing
 from mlirl.demos.demonstrations import FACTS, Demonstrations
 from mlirl.demos.ends import settle_ends, without_unfinished_steps
 from mlirl.demos.episodes import Packed, check_columns_stated
 from mlirl.demos.fitting import fit_to_env
-from mlirl.demos.readers.lazy import needs_extra
 from mlirl.demos.readers.minari import BESIDES, NO_REWARDS, datasets_root
 
 log = logging.getLogger(__name__)
@@ -46,19 +46,16 @@ def convert(
     """
     check_output(output, to, force)
     demos = demos if env is None else as_recorded_on(demos, env, env_kwargs)
-    try:
+    with writing(output), ExitStack() as stack:
         if to == "npz":
             demos.save(output)
             return Path(output)
-        with ExitStack() as stack:
-            made = None
-            # An id from a file may name a module, so only registered ones are built.
-            if env is not None or demos.env_id in gymnasium.registry:
-                with suppress(InputError):
-                    made = stack.enter_context(make_env(str(demos.env_id), demos.env_kwargs))
-            return write_minari(demos, str(output), made)
-    except OSError as error:
-        raise InputError(f"Cannot write {output}: {error.strerror or error}. Try another place.") from error
+        made = None
+        # An id from a file may name a module, so only registered ones are built.
+        if env is not None or demos.env_id in gymnasium.registry:
+            with suppress(InputError):
+                made = stack.enter_context(make_env(str(demos.env_id), demos.env_kwargs))
+        return write_minari(demos, str(output), made)
 
 
 def check_output(output: PathLike, to: str, force: bool) -> None:
@@ -86,6 +83,8 @@ def write_minari(demos: Demonstrations, target: str, env: gymnasium.Env | None =
     check_columns_stated(demos)
     if not demos.has_actions:
         raise InputError(f"{demos.source} has no actions, and a Minari dataset needs them. Convert to npz.")
+    if not find_spec("minari"):
+        raise InputError("Writing a dataset needs Minari. Install it with: pip install 'mlirl[formats]'")
     is_id = bool(_DATASET_ID.fullmatch(target))
     folder = datasets_root() / target if is_id else Path(target)
     if folder.exists():
@@ -93,7 +92,7 @@ def write_minari(demos: Demonstrations, target: str, env: gymnasium.Env | None =
     name = re.sub(r"[^\w-]+", "-", folder.name)
     dataset_id = target if is_id else name if _DATASET_ID.fullmatch(name) else f"{name}-v0"
     folder.parent.mkdir(parents=True, exist_ok=True)
-    with needs_extra("Minari"), tempfile.TemporaryDirectory(prefix=".", dir=folder.parent) as scratch:
+    with tempfile.TemporaryDirectory(prefix=".", dir=folder.parent) as scratch:
         partial = Path(scratch).resolve() / "dataset"
         partial.mkdir()
         _write(demos, partial / "data", dataset_id, env)
@@ -143,13 +142,10 @@ def _write(demos: Demonstrations, folder: Path, dataset_id: str, env: gymnasium.
 def _storable(spec: EnvSpec) -> EnvSpec | None:
     """Minari keeps the spec as JSON, so an environment that was registered by class must go by its name."""
 
-    def named(entry_point: Any) -> Any:
-        module, name = getattr(entry_point, "__module__", None), getattr(entry_point, "__qualname__", "")
-        return f"{module}:{name}" if name.isidentifier() and module not in (None, "__main__") else entry_point
-
-    vector = named(spec.vector_entry_point)
-    vector = None if callable(vector) else vector
-    spec = replace(spec, entry_point=named(spec.entry_point), vector_entry_point=vector)
+    module, name = (getattr(spec.entry_point, key, "") for key in ("__module__", "__qualname__"))
+    named = f"{module}:{name}" if name.isidentifier() and module != "__main__" else spec.entry_point
+    vector = None if callable(spec.vector_entry_point) else spec.vector_entry_point
+    spec = replace(spec, entry_point=named, vector_entry_point=vector)
     try:
         spec.to_json()
     except (TypeError, ValueError):

@@ -95,6 +95,20 @@ def is_dense(values: Any) -> bool:
     return isinstance(values, np.ndarray) and values.dtype.kind in "biuf"
 
 
+def is_picture(values: Any) -> bool:
+    """Colour or depth frames, with the channels first, last or absent."""
+    shape = getattr(values, "shape", None) or ()
+    if len(shape) < 3 or (side := sorted(shape[-3:])[1]) < 8:
+        return False
+    return values.dtype == np.uint8 or (len(shape) > 3 and min(shape[-3:]) <= 4 and side >= 32)
+
+
+def is_text(values: Any) -> bool:
+    while isinstance(values, list | tuple | np.ndarray) and getattr(values, "ndim", True) and len(values):
+        values = values[0]
+    return isinstance(values, str | bytes)
+
+
 def first_leaf(values: Any) -> Any:
     """Of keyed values, the part with the most axes."""
     is_keyed = isinstance(values, Mapping) and len(values)
@@ -149,6 +163,25 @@ def leaves(array: np.ndarray) -> list[np.ndarray]:
     if array.dtype.names is None:
         return [array]
     return [leaf for name in array.dtype.names for leaf in leaves(array[name])]
+
+
+def side_by_side(array: np.ndarray) -> np.ndarray:
+    """(rows, numbers), with the parts of a structured array in their order."""
+    parts = [leaf.reshape(len(array), -1) for leaf in leaves(array)]
+    return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def columns_of(values: Any, columns: slice | None, what: str) -> Any:
+    """A range of the last axis, or all of it."""
+    if columns is None:
+        return values
+    if not is_dense(values) and axes(values) > 2:
+        return [columns_of(entry, columns, what) for entry in values]
+    values = np.asarray(values.tolist() if is_boxed(values) else values)
+    width = values.shape[-1] if values.ndim > 1 else 1
+    if values.ndim < 2 or not range(width)[columns] or (columns.stop or 0) > width:
+        raise InputError(f"{what} lies outside the {width} columns that there are. They count from 0.")
+    return values[..., columns]
 
 
 def rows_differ(left: np.ndarray, right: np.ndarray, *, tolerance: float = 0.0) -> np.ndarray:

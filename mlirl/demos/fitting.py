@@ -11,13 +11,13 @@ from gymnasium import spaces
 from mlirl._core.centring import origin_of
 from mlirl._core.choices import ChoiceSpace, counts_and_starts
 from mlirl._core.errors import InputError
-from mlirl._core.observations import left_out, numeric
+from mlirl._core.observations import children, left_out, numeric
 from mlirl._core.spaces import env_name
 from mlirl._io.tables import plain_name
 from mlirl.demos.demonstrations import Demonstrations
 from mlirl.demos.ends import settle_ends, without_unfinished_steps
 from mlirl.demos.episodes import Packed
-from mlirl.demos.fields import leaves
+from mlirl.demos.fields import side_by_side
 from mlirl.demos.options import ALSO_AS_OPTIONS, listing
 
 log = logging.getLogger(__name__)
@@ -58,7 +58,7 @@ def fit_to_env(demos: Demonstrations, env: gymnasium.Env) -> Demonstrations:
 
 def _in_order_of(demos: Demonstrations, env: gymnasium.Env) -> Demonstrations:
     names = demos.observation_names
-    if not names or (order := column_order(names, env)) is None or order == sorted(order):
+    if not names or (order := _column_order(names, env)) is None or order == sorted(order):
         return demos
     ordered = tuple(names[column] for column in order)
     log.info(f"The columns of {demos.source} are put in the order of {env_name(env)}: {listing(ordered)}.")
@@ -67,11 +67,11 @@ def _in_order_of(demos: Demonstrations, env: gymnasium.Env) -> Demonstrations:
 
 
 def _flattened(observations: np.ndarray, env: gymnasium.Env, demos: Demonstrations) -> np.ndarray:
-    space = keyed_space(env)
+    space = _keyed_space(env)
     try:
         return flatten_rows(space, observations)
     except Misfit as misfit:
-        keys, own = subspaces(space), observations.dtype.names
+        keys, own = _subspaces(space), observations.dtype.names
         gives = str(space if isinstance(space, spaces.Discrete) else spaces.flatdim(space))
         advice = _advice(env, observations[0].size)
         if own:
@@ -85,8 +85,8 @@ def _flattened(observations: np.ndarray, env: gymnasium.Env, demos: Demonstratio
 
 def _check_keys(demos: Demonstrations, flat: np.ndarray, env: gymnasium.Env) -> None:
     """A Box does not name its parts, so keys and columns keep their saved order if its bounds allow that."""
-    space, name, keys = keyed_space(env), env_name(env), demos.episodes[0].observations.dtype.names or ()
-    if subspaces(space) and (unused := [key for key in keys if key not in subspaces(space)]):
+    space, name, keys = _keyed_space(env), env_name(env), demos.episodes[0].observations.dtype.names or ()
+    if _subspaces(space) and (unused := [key for key in keys if key not in _subspaces(space)]):
         log.info(f"{name} does not observe {listing(unused)}, so these keys of {demos.source} are left out.")
     elif isinstance(space, spaces.Box) and len(parts := keys or demos.assumed_columns) > 1:
         joined = f"The observations of {demos.source} are joined in their saved order, {listing(parts)}"
@@ -156,8 +156,7 @@ def fit_actions(actions: np.ndarray, space: spaces.Space, source: str, name: str
         if actions.shape[1] != len(counts):
             raise InputError(f"{source} has {counted} an action, but {name} takes {space}. {advice}")
         try:
-            columns = zip(actions.T, starts.tolist(), counts.tolist(), strict=True)
-            chosen = np.column_stack([whole_numbers(*column, "action") for column in columns])
+            chosen = _choices(actions, space, "action")
             return chosen[:, 0] if isinstance(space, spaces.Discrete) else chosen
         except Misfit as misfit:
             raise InputError(f"{source} has {misfit} for {name}. {advice}") from None
@@ -191,79 +190,60 @@ class Misfit(Exception):
 
 def flatten_rows(space: spaces.Space, rows: np.ndarray) -> np.ndarray:
     """`gymnasium.spaces.flatten` for many observations, which may be flat already. Floats keep their type."""
-    if rows.dtype.names is not None:
-        return _flatten_keys(space, rows)
-    rows = rows.reshape(len(rows), -1)
+    parts = _subspaces(space)
+    if parts and (keys := rows.dtype.names):
+        if not set(parts) <= set(keys):
+            raise Misfit(f"observations with the keys {', '.join(keys)}")
+        return np.hstack([flatten_rows(part, rows[key]) for key, part in parts.items()])
+    rows = side_by_side(rows)
     if rows.shape[1] == spaces.flatdim(space) and space != spaces.Discrete(1):
         return rows.astype(np.result_type(rows.dtype, np.float32), copy=False)
-    if rows.shape[1] != compact_width(space):
+    if rows.shape[1] != _compact_width(space):
         raise Misfit(f"{rows.shape[1]} number{'s' * (rows.shape[1] != 1)} an observation")
-    if isinstance(space, spaces.Discrete):
-        return _one_hot(rows[:, 0], int(space.start), int(space.n))
-    if isinstance(space, spaces.MultiDiscrete):
-        columns = zip(rows.T, space.start.ravel(), space.nvec.ravel(), strict=True)
-        return np.hstack([_one_hot(column, int(start), int(n)) for column, start, n in columns])
-    parts = list(subspaces(space).values())
-    blocks = np.split(rows, np.cumsum([compact_width(part) for part in parts])[:-1], axis=1)
-    return np.hstack([flatten_rows(part, block) for part, block in zip(parts, blocks, strict=True)])
+    if isinstance(space, ChoiceSpace):
+        columns = zip(_choices(rows, space, "observation").T, *counts_and_starts(space), strict=True)
+        return np.hstack([own[:, None] == start + np.arange(n) for own, n, start in columns], dtype="f4")
+    blocks = np.split(rows, np.cumsum([*map(_compact_width, parts.values())])[:-1], axis=1)
+    return np.hstack([flatten_rows(part, block) for part, block in zip(parts.values(), blocks, strict=True)])
 
 
-def compact_width(space: spaces.Space) -> int:
+def _compact_width(space: spaces.Space) -> int:
     """How many numbers an observation has when discrete values are written as one number each."""
-    parts = subspaces(space)
-    return sum(map(compact_width, parts.values())) if parts else math.prod(space.shape or ())
+    parts = _subspaces(space)
+    return sum(map(_compact_width, parts.values())) if parts else math.prod(space.shape or ())
 
 
-def subspaces(space: spaces.Space) -> dict[str, spaces.Space]:
-    if isinstance(space, spaces.Dict):
-        return {str(key): part for key, part in space.spaces.items()}
-    if isinstance(space, spaces.Tuple):
-        return {str(index): part for index, part in enumerate(space.spaces)}
-    return {}
+def _subspaces(space: spaces.Space) -> dict[str, spaces.Space]:
+    return {str(key): part for key, part in children(space).items()}
 
 
-def whole_numbers(values: np.ndarray, start: int, count: int, what: str) -> np.ndarray:
-    wrong = (values < start) | (values >= start + count)
-    if values.dtype.kind == "f":
-        wrong |= values != values.round()
-    if wrong.any():
-        last = start + count - 1
-        raise Misfit(f"the {what} {values[wrong][0]:g} where a whole number from {start} to {last} belongs")
+def _choices(values: np.ndarray, space: ChoiceSpace, what: str) -> np.ndarray:
+    """(rows, components) as whole numbers, which must lie in the space."""
+    counts, starts = counts_and_starts(space)
+    if len(wrong := np.argwhere((values < starts) | (values >= starts + counts) | (values % 1 != 0))):
+        row, at = wrong[0]
+        span = f"from {starts[at]} to {starts[at] + counts[at] - 1}"
+        raise Misfit(f"the {what} {values[row, at]:g} where a whole number {span} belongs")
     return values.astype(np.int64, copy=False)
 
 
-def _flatten_keys(space: spaces.Space, rows: np.ndarray) -> np.ndarray:
-    parts, keys = subspaces(space), rows.dtype.names or ()
-    if not parts:
-        return flatten_rows(space, np.hstack([leaf.reshape(len(rows), -1) for leaf in leaves(rows)]))
-    if not set(parts) <= set(keys):
-        raise Misfit(f"observations with the keys {', '.join(keys)}")
-    return np.hstack([flatten_rows(part, rows[key]) for key, part in parts.items()])
-
-
-def _one_hot(values: np.ndarray, start: int, count: int) -> np.ndarray:
-    encoded = np.zeros((len(values), count), np.float32)
-    encoded[np.arange(len(values)), whole_numbers(values, start, count, "observation") - start] = 1
-    return encoded
-
-
-def keyed_space(env: gymnasium.Env) -> spaces.Space:
+def _keyed_space(env: gymnasium.Env) -> spaces.Space:
     """The Dict or Tuple space that a wrapper has flattened, or else the environment's own."""
     inner = env
-    while not subspaces(inner.observation_space) and isinstance(inner, gymnasium.Wrapper):
+    while not _subspaces(inner.observation_space) and isinstance(inner, gymnasium.Wrapper):
         inner = inner.env
     space, own = numeric(inner.observation_space), numeric(env.observation_space)
-    hidden = subspaces(space) and not left_out(space)
+    hidden = _subspaces(space) and not left_out(space)
     return space if hidden and spaces.flatdim(space) == spaces.flatdim(own) else own
 
 
-def column_order(columns: tuple[str, ...], env: gymnasium.Env) -> list[int] | None:
+def _column_order(columns: tuple[str, ...], env: gymnasium.Env) -> list[int] | None:
     """For columns whose names all match the environment's own, or each name one of its keys."""
     names = list(map(plain_name, columns))
     own = list(map(plain_name, getattr(env.unwrapped, "observation_names", None) or ()))
     if sorted(own) == sorted(set(names)) and len(own) == len(names):
         return list(map(names.index, own))
-    parts = subspaces(keyed_space(env))
+    parts = _subspaces(_keyed_space(env))
     keys = list(map(plain_name, parts))
     if not keys or all(map(str.isdigit, keys)):
         return None
@@ -274,6 +254,6 @@ def column_order(columns: tuple[str, ...], env: gymnasium.Env) -> list[int] | No
         return max(held, key=lambda key: (name.rindex(key) + len(key), len(key)), default="")
 
     owners = list(map(owner, names))
-    if any(owners.count(key) != compact_width(part) for key, part in zip(keys, parts.values(), strict=True)):
+    if any(owners.count(key) != _compact_width(part) for key, part in zip(keys, parts.values(), strict=True)):
         return None
     return [int(column) for key in keys for column in np.flatnonzero(np.array(owners) == key)]

@@ -1,7 +1,7 @@
 """Read demonstrations from a file, a folder, a pattern of files, or what is in memory already.
 
-There is one pass. `readers` find the fields, `building` cuts them into episodes, `alignment` says which rows
-are steps, and `ends` how the episodes ended. `fitting` then holds them against an environment.
+There is one pass. `readers` find the fields, `building` cuts them into episodes, and `ends` says how
+those ended. `fitting` then holds them against an environment.
 """
 
 import logging
@@ -16,9 +16,8 @@ import numpy as np
 from mlirl._core.errors import InputError
 from mlirl._io.archives import reading as errors_of
 from mlirl._io.files import PathLike
-from mlirl.demos.alignment import align
 from mlirl.demos.demonstrations import Demonstrations
-from mlirl.demos.ends import as_stated
+from mlirl.demos.ends import align, as_stated
 from mlirl.demos.episodes import Recording, join
 from mlirl.demos.options import AUTORESETS, ENDS, Columns, Reading, chosen_axes, chosen_columns, listing
 from mlirl.demos.readers import files, layouts

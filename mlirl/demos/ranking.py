@@ -1,4 +1,4 @@
-"""What a user knows of the episodes' quality, as comparisons between stretches of them."""
+"""What a user knows of the episodes' quality, as comparisons between segments of them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ class Ranking:
     tied: np.ndarray
 
     @classmethod
-    def of_scores(cls, scores: np.ndarray, lengths: Sequence[int]) -> "Ranking":
+    def of_scores(cls, scores: np.ndarray, lengths: Sequence[int] | np.ndarray) -> "Ranking":
         """Every two episodes whose score is not NaN, or a sample where those are too many."""
         known = np.flatnonzero(~np.isnan(scores))
         if len(known) * (len(known) - 1) <= 2 * MOST_PAIRS:
@@ -42,7 +42,7 @@ class Ranking:
     def __len__(self) -> int:
         return len(self.tied)
 
-    def within(self, lengths: Sequence[int]) -> "Ranking":
+    def within(self, lengths: Sequence[int] | np.ndarray) -> "Ranking":
         """What is left when only the first episodes are kept, at these lengths."""
         kept = (self.sides[..., 0] < len(lengths)).all(1)
         sides = self.sides[kept]

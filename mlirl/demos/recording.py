@@ -2,10 +2,8 @@
 
 import copy
 import inspect
-import json
 import pickle
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -16,9 +14,10 @@ from gymnasium import spaces
 from mlirl._core.choices import ChoiceSpace
 from mlirl._core.errors import InputError
 from mlirl._core.images import has_images
-from mlirl._core.observations import numeric
+from mlirl._core.observations import children, numeric
 from mlirl._core.spaces import check_one_agent
 from mlirl._io.archives import reading
+from mlirl._io.files import is_json
 from mlirl.demos.demonstrations import Demonstrations
 from mlirl.demos.episodes import Episode
 from mlirl.demos.fields import structured
@@ -68,7 +67,7 @@ def record(
         raise InputError(f"Record 1 episode or more, with a seed of 0 or more, not {episodes} and {seed}.")
     recorded = [_episode(policy, env, seed + index, deterministic) for index in range(episodes)]
     env_id, kwargs = (env.spec.id, env.spec.kwargs) if env.spec else (None, {})
-    kwargs = {key: value for key, value in kwargs.items() if key != "render_mode" and _is_json(value)}
+    kwargs = {key: value for key, value in kwargs.items() if key != "render_mode" and is_json(value)}
     return Demonstrations(recorded, env_id, kwargs, format="mlirl", end_flags="exact")
 
 
@@ -93,16 +92,9 @@ def _episode(policy: Predictor, env: gymnasium.Env, seed: int, deterministic: bo
 
 def _as_given(space: spaces.Space, observation: Any) -> np.ndarray:
     """A copy, as one row."""
-    if not isinstance(space, spaces.Dict | spaces.Tuple):
+    if not (parts := children(space).items()):
         return np.array([observation])
-    parts = space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces)
     return structured({str(key): _as_given(part, observation[key]) for key, part in parts}, "Observations")
-
-
-def _is_json(value: Any) -> bool:
-    with suppress(TypeError, ValueError):
-        return bool(json.dumps(value))
-    return False
 
 
 class SavedModel:

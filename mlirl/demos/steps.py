@@ -1,17 +1,133 @@
-"""Lay the fields end to end, one row a step, whether they came by step or by episode."""
+"""Turn the fields' axes, and lay them end to end with one row a step, whether they came so or by episode.
+
+The shapes decide the axes, so a shape means the same whatever the values are. The values can only object.
+"""
 
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from mlirl._core.errors import InputError
-from mlirl.demos.fields import END_FLAGS, Fields, as_flags, as_rows, axes, blank
-from mlirl.demos.options import LABELS
+from mlirl.demos.fields import END_FLAGS, Fields, as_flags, as_rows, axes, blank, first_leaf, is_dense
+from mlirl.demos.motion import rival_time_axis
+from mlirl.demos.options import ALSO_AS_OPTIONS, AXES, LABELS, Reading
 
 log = logging.getLogger(__name__)
+
+Order = tuple[str, ...]
+UPRIGHT, ON_ITS_SIDE = ("step", "value"), ("value", "step")
+
+
+def in_axis_order(fields: Fields, source: str, reading: Reading | None, by_episode: bool) -> Fields:
+    """The fields with their axes in the order episode, step, value."""
+    observations, stated = first_leaf(fields.observations), reading and reading.axes
+    other = first_leaf(fields.rewards if fields.actions is None else fields.actions)
+    listed, shapes = not is_dense(observations), set()
+    is_matlab = bool(reading and "matlab" in reading.conventions)
+    if listed:  # Then each entry may be an episode on its side.
+        if not (by_episode and len(observations) and all(is_dense(each) for each in observations)):
+            return fields
+        shapes = {each.shape for each in observations}
+        observations, other = observations[0], other[0] if axes(other) and len(other) else None
+        stated = stated and tuple(axis for axis in stated if axis != "episode")
+    if not observations.size or observations.ndim < 2:
+        return fields
+    # A last axis of values may stand for several, as those of an image.
+    if stated and len(stated) != len(observations.shape[: len(stated) if stated[-1] == "value" else None]):
+        raise InputError(f"{source} has observations of shape {observations.shape}, but {len(stated)} axes.")
+    other = other if is_dense(other) and other.ndim else None
+    if stated:
+        order: Order = stated
+    elif len(shapes) > 1:  # Only the number of steps differs between episodes.
+        order = ON_ITS_SIDE if observations.ndim == 2 and len({rows for rows, _ in shapes}) == 1 else UPRIGHT
+    elif by_episode and not listed:
+        order = _of_a_block(observations.shape, other, fields)
+    else:
+        order = _of_one_run(observations.shape, other, is_matlab)
+    is_square = not (stated or listed or is_matlab) and getattr(other, "shape", ()) == observations.shape
+    if is_square and order == ON_ITS_SIDE:
+        raise InputError(
+            f"{source} has observations and actions of shape {observations.shape}. If a row is an episode, "
+            f"give demos.axes=[episode,step], and if a value, demos.axes=[value,step]. {ALSO_AS_OPTIONS}"
+        )
+    if not stated and len(shapes) < 2 and len(order) == observations.ndim:
+        _check_against_values(observations, other, order, source)
+    if order == tuple(axis for axis in AXES if axis in order):
+        return fields
+    if reading and not stated:
+        reading.say(f"{reading.source} has its axes in the order {', '.join(order)}, going by their sizes.")
+    return Fields(**{name: _turned(values, order, listed) for name, values in fields.given().items()})
+
+
+def _is_wide(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 2 and shape[1] > max(20, 4 * shape[0])
+
+
+def _of_one_run(shape: tuple[int, ...], other: np.ndarray | None, is_matlab: bool) -> Order:
+    """Rows are steps, unless only the columns agree with the actions, or they are far more in MATLAB."""
+    if other is None or len(shape) != 2:
+        return ON_ITS_SIDE if is_matlab and _is_wide(shape) else UPRIGHT
+    steps = other.size if other.shape[-1] == 1 else other.shape[-1]
+    rows_fit, columns_fit = len(other) <= shape[0] <= 2 * len(other), 0 <= shape[1] - steps <= 1
+    return ON_ITS_SIDE if columns_fit and (not rows_fit or _is_wide(shape)) else UPRIGHT
+
+
+def _of_a_block(shape: tuple[int, ...], other: np.ndarray | None, fields: Fields) -> Order:
+    """The actions have the observations' episodes, and their steps or one fewer."""
+    for value in (2, 0, 1) if len(shape) == 3 else (2,):
+        pair = [axis for axis in range(3) if axis != value]
+        sizes = [shape[axis] for axis in pair]
+        theirs = sizes if other is None else np.take(other.shape, pair) if other.ndim > 2 else other.shape
+        extra = [int(own - size) for own, size in zip(sizes, theirs, strict=False)]
+        if extra == [0, 0]:
+            # Arrays that end in the values begin with the episodes, unless a vector environment wrote them.
+            steps_first = sizes[0] > sizes[1] and (value != 2 or _has_flags_in_few_rows(fields))
+        elif sorted(extra) == [0, 1] and sizes[extra.index(1)] > 2:
+            steps_first = extra[0] == 1
+        else:
+            continue
+        order = ["step", "episode"] if steps_first else ["episode", "step"]
+        return (*order[:value], "value", *order[value:])[: len(shape)]
+    return AXES[: len(shape)]
+
+
+def _has_flags_in_few_rows(fields: Fields) -> bool:
+    """If the rows were episodes, flags would stand at their ends, or in most of them before padding."""
+    marks = (fields.terminated, fields.truncated, fields.starts)
+    flags = [each for each in marks if is_dense(each) and each.ndim > 1]
+    ended = np.any([each.reshape(len(each), -1) for each in flags], axis=0) if flags else np.zeros((1, 1))
+    return bool(ended[:, :-1].any() and ended.any(axis=1).mean() < 0.5)
+
+
+def _check_against_values(observations: np.ndarray, other: Any, order: Order, source: str) -> None:
+    shape, step = observations.shape, order.index("step")
+    if len(shape) == 2 and (step or other is not None or not _is_wide(shape)):
+        return
+    rivals = [axis for axis, size in enumerate(shape) if other is None or size in other.shape]
+    if (rival := rival_time_axis(observations, step, [axis for axis in rivals if axis != step])) is not None:
+        swapped = list(order)
+        swapped[step], swapped[rival] = order[rival], "step"
+        raise InputError(
+            f"{source} has observations of shape {shape}, which stands for {', '.join(order)}, but they "
+            f"change more smoothly along the axis of {shape[rival]}. If that holds the steps, give "
+            f"demos.axes=[{','.join(swapped)}], and if not, demos.axes=[{','.join(order)}]. {ALSO_AS_OPTIONS}"
+        )
+
+
+def _turned(values: Any, order: Order, listed: bool) -> Any:
+    if isinstance(values, Mapping):
+        return {key: _turned(part, order, listed) for key, part in values.items()}
+    if listed and np.iterable(values):
+        return [_turned(entry, order, False) for entry in values]
+    if not is_dense(values) or (order == ON_ITS_SIDE and values.shape[1:] == (1,)):
+        return values  # A column of one number a step is upright already.
+    own = order if values.ndim >= len(order) else tuple(axis for axis in order if axis != "value")
+    moved = [own.index(axis) for axis in AXES if axis in own]
+    return np.moveaxis(values, moved, range(len(own))) if values.ndim >= len(own) else values
 
 
 @dataclass
@@ -24,6 +140,9 @@ class Steps:
         stops: (R,), where each run ends.
         last: (R, ...), the observation after each run, or a stand-in where it is not `known`.
         marked: False if the one run is just all of a file's rows.
+        is_last, terminated: (N,), where episodes end and how. `building` settles these and the next two.
+        dropped: (N,), the rows that are no steps.
+        closes: (N,), the dropped rows whose observation is their episode's last.
     """
 
     rows: dict[str, np.ndarray]
@@ -39,13 +158,18 @@ class Steps:
         self.flags = {name: self.flags.get(name, self.at_stop).copy() for name in END_FLAGS}
         self.ended = np.logical_or.reduce([*self.flags.values()])
         self.at_stop[self.stops - 1] = True
+        self.is_last, self.terminated = self.ended | self.at_stop, self.flags["terminated"]
+        self.dropped, self.closes = np.zeros_like(self.ended), np.zeros_like(self.ended)
+
+    def last_rows(self) -> np.ndarray:
+        return np.flatnonzero(self.is_last & ~self.dropped)
 
 
 def from_steps(fields: Fields, source: str) -> Steps:
     """The observations may also hold each episode's last one. With `lengths`, flags may be one an episode."""
     given = fields.given()
     if labels := [np.ravel(values) for name in ("episode", "agent") if axes(values := given.pop(name, None))]:
-        given["episode"] = _codes(labels)
+        given["episode"] = joint_codes(*labels)
     counter = given.pop("step", None)
     given |= {name: [given[name]] for name in (*END_FLAGS, "lengths") if axes(given.get(name, [])) == 0}
     rows = {name: as_rows(values, f"{source}: the {name}") for name, values in given.items()}
@@ -77,28 +201,29 @@ def from_steps(fields: Fields, source: str) -> Steps:
     return Steps(rows, flags, stops, last, np.full(len(stops), known), marked or len(stops) > 1)
 
 
-def _codes(labels: list[np.ndarray]) -> np.ndarray:
-    """One number for each combination of labels."""
+def joint_codes(*labels: np.ndarray) -> np.ndarray:
+    """One number, counted from 0, for each combination of labels. Those of another length are left out."""
     codes = np.zeros(len(labels[0]), np.int64)
-    for values in labels:
-        own = np.unique(values, return_inverse=True)[1]
-        if len(own) == len(codes):
-            codes = np.unique(codes * (own.max(initial=0) + 1) + own, return_inverse=True)[1]
+    for own in (np.unique(values, return_inverse=True)[1] for values in labels if len(values) == len(codes)):
+        codes = np.unique(codes * (own.max(initial=0) + 1) + own, return_inverse=True)[1]
     return codes
 
 
 def _count(rows: dict[str, np.ndarray], lengths: np.ndarray | None, source: str) -> int:
     counts = {name: len(values) for name, values in rows.items() if name != "observations"}
     steps = next(iter(counts.values()), len(rows["observations"]) - 1 if lengths is None else lengths.sum())
-    for name, count in counts.items():
-        if count != steps:
-            first = next(iter(counts))
-            raise InputError(f"{source} has {steps} {first} but {count} {name}. Save one of each a step.")
+    _check_counts(counts, source)
     if steps <= 0:
         raise InputError(f"{source} holds no steps. Record at least one episode.")
     if lengths is not None and (lengths.sum() != steps or lengths.min() < 1):
         raise InputError(f"{source} has {steps} steps, but its episode lengths add up to {lengths.sum()}.")
     return int(steps)
+
+
+def _check_counts(counts: Mapping[str, int], place: str) -> None:
+    for (one, count), (other, differing) in pairwise(counts.items()):
+        if count != differing:
+            raise InputError(f"{place} has {count} {one} but {differing} {other}. Save one of each a step.")
 
 
 def _stops(rows: dict[str, np.ndarray], count: int) -> np.ndarray:
@@ -162,13 +287,9 @@ def _run(entry: dict[str, Any], place: str) -> tuple[dict[str, np.ndarray], np.n
     rows = {name: as_rows(values, f"{place}: the {name}") for name, values in entry.items()}
     observations = rows.pop("observations")
     steps = held = len(next(iter(rows.values()))) if rows else len(observations) - 1
-    counts = {name: len(values) for name, values in rows.items() if len(values) != steps}
-    if len(observations) - steps not in (0, 1):
-        counts["observations"] = len(observations)
-    if counts:
-        listed = " and ".join(f"{count} {name}" for name, count in counts.items())
-        raise InputError(f"{place} has {steps} {next(iter(rows))} but {listed}. Save one of each a step.")
-    last_known = len(observations) > steps
+    last_known = len(observations) == steps + 1
+    counts = {name: len(values) for name, values in rows.items()}
+    _check_counts(counts | {"observations": steps if last_known else len(observations)}, place)
     if length is not None:
         # With observations alone, a length may count their rows and not the steps between them.
         beyond = observations[length : length + 1]

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from mlirl._core.errors import InputError
 from mlirl.demos.demonstrations import Demonstrations
 from mlirl.demos.episodes import Episode, check_columns_stated
-from mlirl.demos.fields import leaves
+from mlirl.demos.fields import side_by_side
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ SMALLEST_SPREAD, FARTHEST_ORIGIN = 0.03, 300.0  # the latter in spreads
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Tracks(gym.Env[np.ndarray, np.ndarray]):
-    """A point that moves by its action, within a box and up to a top speed. It pays no reward.
+    """A point that moves by its action, within a box and up to a top speed. Its reward is 0.
 
     Args:
         starts: Where episodes begin, to within a step. `lengths` are their steps.
@@ -128,7 +128,7 @@ def _positions(demos: Demonstrations) -> list[np.ndarray]:
     tracks, missing = [], 0
     for episode in demos.episodes:
         rows = episode.observations[: None if episode.last_observation_known else -1]
-        rows = np.hstack([leaf.reshape(len(rows), -1) for leaf in leaves(rows)]).astype(np.float64)
+        rows = side_by_side(rows).astype(np.float64)
         lost = np.flatnonzero(~np.isfinite(rows).all(axis=1))
         tracks += [part[index > 0 :] for index, part in enumerate(np.split(rows, lost))]
         missing += len(lost)

@@ -17,7 +17,7 @@ from mlirl._core.memory import Memory
 from mlirl._core.spaces import make_env, stacked, usable
 from mlirl._core.workers import Workers
 from mlirl._io import migrations
-from mlirl._io.archives import reading
+from mlirl._io.archives import read_json, reading
 from mlirl._io.files import PathLike, write_text
 from mlirl.demos import Demonstrations, load_demonstrations
 from mlirl.images.encoder import ENCODER_FILE, Encoder, encoded, load_encoder
@@ -145,11 +145,6 @@ def _check_no_running_statistics(env: gym.Env) -> None:
                 "and the scores would each have another. Leave it out: mlirl standardises its inputs itself."
             )
         env = env.env
-
-
-def read_json(file: Path) -> dict[str, Any]:
-    with reading(file):
-        return dict(json.loads(file.read_bytes()))
 
 
 class TabularRun:

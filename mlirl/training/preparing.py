@@ -15,6 +15,7 @@ from mlirl._core.declaring import assign, check_settings, declared
 from mlirl._core.errors import InputError
 from mlirl._core.images import has_images
 from mlirl._core.spaces import Spaces, env_name, try_out
+from mlirl._io.files import is_json
 from mlirl.demos import load_demonstrations
 from mlirl.demos.episodes import check_columns_stated
 from mlirl.demos.ranking import AIMS_FILE, RANKING_FILE
@@ -250,7 +251,7 @@ def _check_experiment(experiment: Experiment) -> None:
     name = experiment.algo.name
     if type(experiment.algo) is not ALGORITHMS.get(name):
         raise InputError(f"algo.name cannot be changed to {name}. Choose the rule itself, with algo=NAME.")
-    if not _can_be_saved(experiment.env_kwargs):
+    if not is_json(experiment.env_kwargs):
         raise InputError(
             "env_kwargs may hold only Python's numbers, text, lists, and dicts whose keys are text. "
             "Pass a function that builds the environment."
@@ -263,14 +264,6 @@ def _check_experiment(experiment: Experiment) -> None:
         if experiment.env_id is None:
             raise InputError("A video needs an environment that is given by its id.")
         check_video(experiment.env_id, experiment.env_kwargs)
-
-
-def _can_be_saved(value: Any) -> bool:
-    if isinstance(value, dict):
-        return all(isinstance(key, str) and _can_be_saved(part) for key, part in value.items())
-    if isinstance(value, list | tuple):
-        return all(map(_can_be_saved, value))
-    return isinstance(value, int | float | str | None)
 
 
 def _check_options(experiment: Experiment, inputs: Inputs, has_env: bool) -> None:

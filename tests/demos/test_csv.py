@@ -134,6 +134,13 @@ def test_a_letter_that_could_be_observed_is_not_taken_for_a_field(load):
     assert episode.observations[:2].tolist() == [[22, 1], [21, 0]]
 
 
+def test_steps_that_repeat_are_not_joined_into_one_agents_episode(load):
+    text = "step,who,obs,action\n" + "".join(f"{t},a,{t},1\n{t},b,{9 - t},0\n" for t in range(4))
+    with pytest.raises(InputError, match=r"row 3: the step is repeated.*demos.columns.agent"):
+        load(text)
+    assert load(text, columns={"agent": "who"}).episodes[1].observations[:4, 0].tolist() == [9, 8, 7, 6]
+
+
 def test_episodes_keep_the_order_of_their_file(load):
     demos = load("episode,obs,action\nmon,.1,1\nmon,.2,1\nfri,.3,0\nfri,.4,0\n")
     assert (demos.episode_names, demos.episodes[0].observations[0, 0]) == (("mon", "fri"), 0.1)

@@ -43,7 +43,7 @@ def movebank(path):
     "write",
     [
         lambda path: table().to_csv(path, index=False),
-        lambda path: table().rename(columns={"id": "walker"}).to_parquet(path),
+        lambda path: table().rename(columns={"id": "ped_id"}).to_parquet(path),
         lambda path: np.savetxt(path, table(), delimiter="\t"),
         lambda path: np.savetxt(path, table()[["id", "frame", "x", "y"]]),
         lambda path: path.write_text(json.dumps([walk.tolist() for walk in WALKS])),
@@ -57,6 +57,13 @@ def test_files_of_tracks_give_one_episode_a_walker(tmp_path, write):
     write(tmp_path / "tracks")
     for episode, walk in zip(load_demonstrations(tmp_path / "tracks").episodes, WALKS, strict=True):
         np.testing.assert_allclose(episode.observations, walk)
+
+
+def test_a_label_of_an_unknown_name_is_asked_for():
+    rows = table().rename(columns={"id": "walker"})
+    with pytest.raises(InputError, match=r"demos\.columns\.agent"):
+        load_demonstrations(rows)
+    assert len(load_demonstrations(rows, columns={"agent": "walker"})) == len(WALKS)
 
 
 def test_a_short_gap_is_filled_and_a_long_one_cuts_the_track():

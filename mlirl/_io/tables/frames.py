@@ -5,9 +5,7 @@ A source is a DataFrame, or a CSV (packed or not), Stata, Parquet, Feather or Ex
 
 import os
 import re
-import zipfile
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -16,23 +14,16 @@ import numpy as np
 import pandas as pd
 
 from mlirl._core.errors import InputError
-from mlirl._io.archives import check_unpacked_size, reading
+from mlirl._io.archives import check_unpacked_size, declared_size, reading
 from mlirl._io.files import PathLike
 from mlirl._io.tables import text
-from mlirl._io.tables.numbers import is_number
-from mlirl._io.tables.table import MISSING, SPREADSHEET_ERROR, Table, cell_text, plain_name
+from mlirl._io.tables.table import MISSING, SPREADSHEET_ERROR, Table, cell_text, is_number, plain_name
 from mlirl._io.tables.text import ADVICE, Required
-from mlirl._io.unpacking import decompressed, extracted
+from mlirl._io.unpacking import OPENERS, decompressed, extracted, kind_of, members_of
 
 Source: TypeAlias = PathLike | pd.DataFrame | Mapping[str, Any]
 
-_SIGNATURES = {
-    "parquet": rb"PAR1",
-    "feather": rb"ARROW1",
-    "stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00",
-    "excel": rb"\xd0\xcf\x11\xe0",
-    "other": rb"PK[\x03\x05]|[\x80\x89\x93]",
-}
+_KINDS = ("text", "excel", "stata", "parquet", "feather")
 _QUANTITY = re.compile(r"\W*\d[\d.,\s]*([%$€£¥]|[a-zA-Z/]{1,5})?")
 
 
@@ -74,7 +65,8 @@ def to_frame(
 def is_table(path: PathLike) -> bool:
     """Whether a file is for `open_table`. Folders, other archives, pickles, arrays and HDF5 are not."""
     with reading(path):
-        return Path(path).is_file() and _kind(Path(path)) != "other"
+        kind = Path(path).is_file() and kind_of(Path(path))
+        return len(members_of(Path(path))) == 1 if kind == "zip" else kind in (*_KINDS, *OPENERS)
 
 
 def with_columns(frame: pd.DataFrame, names: Sequence[str], advice: str = ADVICE) -> pd.DataFrame:
@@ -171,20 +163,16 @@ def _of_frame(data: Any) -> Table:
 
 
 def _of_file(path: Path, required: Required, advice: str) -> Table:
-    with reading(path), ExitStack() as unpacked:
-        file = unpacked.enter_context(extracted(path) if _kind(path) == "zip" else decompressed(path))
-        file = file if file.is_file() else next(filter(Path.is_file, file.rglob("*")))
-        if (kind := _kind(file)) == "other":
+    with reading(path), extracted(path) if kind_of(path) == "zip" else decompressed(path) as unpacked:
+        files = [unpacked] if unpacked.is_file() else [*filter(Path.is_file, unpacked.rglob("*"))]
+        if len(files) != 1 or (kind := kind_of(file := files[0])) not in _KINDS:
             raise InputError(
-                f"{file.name} is not a table. Give a CSV, Excel, Stata, Parquet or Feather file."
+                f"{path.name} is not a table. Give a CSV, Excel, Stata, Parquet or Feather file."
             )
+        check_unpacked_size(declared_size(file), path)
         if kind == "text":
             return text.read_table(file, required, advice=advice)
-        try:
-            return _sheet(file, required, advice) if kind == "excel" else _typed(file, kind)
-        except ImportError as error:
-            advice = f"Run: pip install 'mlirl[formats]' ({str(error).splitlines()[0]})"
-            raise InputError(f"Reading {path} needs a package that is missing. {advice}") from None
+        return _sheet(file, required, advice) if kind == "excel" else _typed(file, kind)
 
 
 def _typed(file: Path, kind: str) -> Table:
@@ -225,18 +213,3 @@ def _sheet(path: Path, required: Required, advice: str) -> Table:
     numbers, rows = zip(*text.data_rows(below, tops[name, at], path.name), strict=True)
     columns = np.array(rows, object).T
     return text.without_total(Table(path.name, tops[name, at], np.array(numbers), columns.__getitem__))
-
-
-def _kind(path: Path) -> str:
-    """By content, since names lie."""
-    with path.open("rb") as stream:
-        head = stream.read(16)
-    if head.startswith(b"PK\x03\x04") and zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            check_unpacked_size(sum(member.file_size for member in archive.infolist()), path)
-            names = [name for name in archive.namelist() if not re.match(r"__MACOSX|.*/$", name)]
-        if "xl/workbook.xml" in names or "content.xml" in names:
-            return "excel"
-        if len(names) == 1 and not names[0].endswith(".npy"):
-            return "zip"
-    return next((kind for kind, start in _SIGNATURES.items() if re.match(start, head)), "text")

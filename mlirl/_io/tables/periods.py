@@ -1,20 +1,25 @@
-"""Put rows in order by unit and period, and refuse a period that is missing or repeated."""
+"""Read periods and dates, put rows in order by them, and refuse a period that is missing or repeated."""
 
 import html
 import re
 import unicodedata
 from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
 
 from mlirl._core.errors import InputError
-from mlirl._io.tables.dates import date_readings
 from mlirl._io.tables.table import Table
 
 _MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+\b[^>]*>|\*\*|`")
 _MONTH_AND_YEAR = re.compile(r"(0?[1-9]|1[0-2])\.(1[89]|2[01])\d\d")
 _DATES = "Write dates as 2024-01-31"
+_DAYS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d")
+_NAMED_DAYS = ("%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %d %y")
+_MONTHS = ("%Y %m", "%m %Y", "%m %y", "%Y m %m", "%b %Y", "%b %y", "%Y %b")
+_FORMATS = ("ISO", *_DAYS, *_NAMED_DAYS, *_MONTHS, "%G w %V", "")  # The last is a time alone.
+_CLOCK = re.compile(r"(?:^|[ t,]+)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$")
 
 
 class Sequences(NamedTuple):
@@ -148,7 +153,7 @@ def _readings(table: Table, period: str) -> tuple[np.ndarray | None, list[np.nda
     codes, texts = table.texts(period)
     if all(map(_MONTH_AND_YEAR.fullmatch, texts)):
         numbers = None
-    dates, fitting = date_readings([text.removesuffix(".0") for text in texts])
+    dates, fitting = _date_readings([text.removesuffix(".0") for text in texts])
     if refusal and not dates:
         problem = f"{period} is {texts[fitting][:40]!r}. {_DATES}."
         raise table.error(int((codes == fitting).argmax()), problem) if fitting else refusal
@@ -181,3 +186,34 @@ def _timeline(codes: np.ndarray, times: np.ndarray) -> _Timeline:
     elapsed, firsts = np.cumsum(steps) - steps, np.flatnonzero(np.append(True, ~within))
     starts = np.rint((times[order][firsts] - times.min()) / step).astype(np.int64)
     return _Timeline(order, steps, elapsed + np.repeat(starts - elapsed[firsts], np.bincount(codes)))
+
+
+def _date_readings(texts: list[str]) -> tuple[list[np.ndarray], int]:
+    """The distinct readings of all `texts`, and the most texts in a row that any format fits."""
+    readings, most = {}, 0
+    for form in _FORMATS:
+        moments = []
+        try:
+            for text in texts:
+                moments.append(_parse(text, form))
+            readings[tuple(moments)] = np.array(moments, "datetime64[us]")
+        except (ValueError, OverflowError):
+            most = max(most, len(moments))
+    return list(readings.values()), most
+
+
+def _parse(text: str, form: str) -> datetime:
+    if form == "ISO":
+        moment = datetime.fromisoformat(text)
+        return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
+    text, time = text.casefold(), timedelta()
+    if clock := _CLOCK.search(text):
+        hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
+        time = timedelta(hours=hour, minutes=int(clock[2]), seconds=float(clock[3] or 0))
+        text = text[: clock.start()]
+    text = re.sub(r"^(\d{4})(\d\d)$", r"\1 \2", text)
+    text = re.sub(r"q([1-4])", lambda quarter: f" {3 * int(quarter[1]) - 2}", text)
+    text = " ".join(part[:3] if part.isalpha() else part for part in re.findall(r"[\d:]+|[^\W\d_]+", text))
+    if " w " in form:  # A week stands for its Monday.
+        text, form = f"{text} 1", f"{form} %u"
+    return datetime.strptime(text, form) + time

@@ -1,8 +1,9 @@
 """A table's cells, which become numbers, flags or labels only when the caller asks for that."""
 
+import math
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
@@ -10,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from mlirl._core.errors import InputError
-from mlirl._io.tables.numbers import decimal_shown, is_number, parse_number
 
 # Where a number is expected, these say that it is missing. Among words they are words.
 MISSING = frozenset(("", "nan", "na", "n/a", "#n/a", "<na>", "none", "null", "."))
@@ -22,12 +22,24 @@ _FLAGS = {
 _LIST_START = re.compile(r"(array\(|tensor\()?\[|\(.*,\s")
 _PAIR = re.compile(r"\(-?\d+,-?\d+\)|\d{3}( \d{3})+")  # as a number, -1,5 or 100200
 _WRAPPING = re.compile(r"dtype=[\w.]+|np\.[a-z]+\d*|array|tensor|[\[\](),;]")
+_GAPS = " '\u2019\u00a0\u202f"
+_GROUPED = {
+    decimal: re.compile(rf"[+\-]?[1-9]\d{{0,2}}(?:[{group}{_GAPS}]\d{{3}})+(?:[{decimal}]\d*)?")
+    for decimal, group in (".,", ",.")
+}
+_SIGNS = str.maketrans("\u2212\u2013\uff0d\uff0e\uff0c\uff08\uff09", "---.,()")
 
 
 @lru_cache(maxsize=2**16)
 def plain_name(name: object) -> str:
     """A column's name without case, spaces and punctuation, so that "Bus ID" matches "bus_id"."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
+
+
+def first_named(names: Iterable[Any], wanted: Iterable[str]) -> Any:
+    """Which of `names` is the earliest of `wanted`, as `plain_name` matches them. None if none is."""
+    present = {plain_name(name): name for name in names}
+    return next((present[name] for name in map(plain_name, wanted) if name in present), None)
 
 
 def natural_order(text: str) -> tuple[list[int | str], str]:
@@ -201,7 +213,7 @@ class Table:
     def _decimal_mark(self, name: str, cells: np.ndarray) -> str:
         """The column's own cells tell, unless all are like 1,250. Then other columns may confirm that its
         mark is a decimal one. They never make it a thousands mark."""
-        mark, doubtful = decimal_shown(cells)
+        mark, doubtful = _decimal_shown(cells)
         beside_points = mark == self.separator == "," and "." in self._marks_shown
         if beside_points or all(_PAIR.fullmatch(str(cell)) for cell in cells):
             at = next(at for at, cell in enumerate(cells) if "," in cell or " " in cell)
@@ -219,7 +231,7 @@ class Table:
     @cached_property
     def _marks_shown(self) -> set[str | None]:
         columns = range(len(self.names) if self.separator else 0)
-        return {decimal_shown(self.load(at)[:1000])[0] for at in columns} - {None}
+        return {_decimal_shown(self.load(at)[:1000])[0] for at in columns} - {None}
 
     def _lists(self, name: str, cells: np.ndarray) -> np.ndarray:
         """Cells that hold whole vectors, also as the text that pandas writes for them."""
@@ -243,3 +255,38 @@ class Table:
 def _factorize(cells: Any) -> tuple[np.ndarray, Any]:
     seen: dict[Any, int] = {}
     return np.array([seen.setdefault(cell, len(seen)) for cell in cells]), list(seen)
+
+
+def parse_number(cell: Any, decimal: str = ".") -> float:
+    """A number as spreadsheets, accountants or other languages write it, or NaN. A typed one is believed."""
+    if isinstance(cell, str):
+        cell = cell.strip().translate(_SIGNS)
+        if cell[:1] == "(" and cell[-1:] == ")":
+            cell = f"-{cell[1:-1]}"
+        elif cell[-1:] == "-":
+            cell = f"-{cell[:-1]}"
+        thousands = "," if decimal == "." else "."
+        if _GROUPED[decimal].fullmatch(cell):
+            cell = re.sub(f"[{thousands}{_GAPS}]", "", cell)
+        cell = "" if thousands in cell or "_" in cell else cell.replace(decimal, ".")
+    try:
+        return float(cell)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def is_number(cell: Any) -> bool:
+    return any(math.isfinite(parse_number(cell, mark)) for mark in ".,")
+
+
+def _decimal_shown(cells: Iterable[Any]) -> tuple[str | None, int | None]:
+    """The decimal mark that some cell needs. Failing that, the place of a cell such as 1,250, if any."""
+    doubtful = None
+    for index, cell in enumerate(cells):
+        if isinstance(cell, str) and ("." in cell or "," in cell):
+            marks = [mark for mark in ".," if math.isfinite(parse_number(cell, mark))]
+            if len(marks) == 1:
+                return marks[0], None
+            if marks and doubtful is None:
+                doubtful = index
+    return None, doubtful

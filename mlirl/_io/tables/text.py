@@ -15,8 +15,7 @@ import numpy as np
 from mlirl._core.errors import InputError
 from mlirl._io.archives import check_unpacked_size, reading
 from mlirl._io.files import PathLike
-from mlirl._io.tables.numbers import is_number, parse_number
-from mlirl._io.tables.table import Table, cell_text, plain_name
+from mlirl._io.tables.table import Table, cell_text, is_number, parse_number, plain_name
 
 log = logging.getLogger(__name__)
 

@@ -12,27 +12,24 @@ from typing import Any
 import numpy as np
 
 from mlirl._core.errors import InputError
-from mlirl._io.archives import check_nesting, check_unpacked_size, reading
+from mlirl._io.archives import Lazy, UnpackedSize, check_nesting, reading, stand_in
+from mlirl._io.unpacking import kind_of
 from mlirl.demos.fields import structured
-from mlirl.demos.readers.lazy import Lazy, needs_extra, stand_in
 
 
 class Columns(Lazy):
     """The columns of shards that are end to end. Those of Parquet files are read when they are asked for."""
 
     def __init__(self, files: list[Path], source: str) -> None:
-        with needs_extra(f"The Arrow or Parquet file {files[0].name}"):
-            from pyarrow import parquet
+        from pyarrow import parquet
 
-        self._source, self._size, self._files = source, 0, files
+        self._source, self._size, self._files = source, UnpackedSize(source), files
         self._batches: list[Any] = []
         self._sizes: Counter[str] = Counter()
         self._open = lru_cache(32)(parquet.ParquetFile)
-        with files[0].open("rb") as stream:
-            is_parquet = stream.read(4) == b"PAR1"
-        if is_parquet:
+        if kind_of(files[0]) == "parquet":
             self.schema, self.rows = self._open(files[0]).schema_arrow, sum(map(self._measure, files))
-            self._count(8 * self.rows * min(2, len(self.schema)))
+            self._size.add(8 * self.rows * min(2, len(self.schema)))
         else:
             self._batches = [batch for file in files for batch in self._read_batches(file)]
             self.rows = sum(map(len, self._batches))
@@ -65,27 +62,23 @@ class Columns(Lazy):
                 return depth
             kind, depth = kind.field(0).type, depth + hasattr(kind, "value_type")
 
-    def _count(self, size: int) -> None:
-        self._size += size
-        check_unpacked_size(self._size, self._source)
-
     def _read_batches(self, file: Path) -> Iterator[Any]:
         import pyarrow
 
         mapped = pyarrow.memory_map(str(file))
-        if mapped.read_at(4, 0) == b"ARRO":
+        if kind_of(file) == "feather":
             reader = pyarrow.ipc.open_file(mapped)
             batches = map(reader.get_batch, range(reader.num_record_batches))
         else:
             batches = pyarrow.ipc.open_stream(mapped)
         for batch in batches:
             batch.validate(full=True)  # First of all: even `nbytes` follows damaged offsets and crashes.
-            self._count(batch.nbytes)
+            self._size.add(batch.nbytes)
             yield batch
 
     def _chunks(self, name: str) -> Iterator[Any]:
         yield from (batch.column(name) for batch in self._batches)
-        self._count(self._sizes[name])
+        self._size.add(self._sizes[name])
         rows = 64 if self.depth(name) > 1 else 2**16
         for file in self._files if not self._batches else ():
             for batch in self._open(file).iter_batches(rows, columns=[name], use_threads=False):

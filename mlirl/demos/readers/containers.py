@@ -4,7 +4,7 @@ import io
 import json
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -15,23 +15,22 @@ import numpy as np
 
 from mlirl._core.errors import InputError
 from mlirl._io import pickled_objects
-from mlirl._io.archives import MAX_NESTING, check_nesting, check_unpacked_size, open_npz, read_npy
+from mlirl._io.archives import (
+    MAX_NESTING,
+    check_nesting,
+    check_unpacked_size,
+    declared_size,
+    open_npz,
+    read_npy,
+)
+from mlirl._io.archives import reading as errors_of
 from mlirl._io.tables import Table, read_table, read_text, table_of
-from mlirl._io.unpacking import decompressed
+from mlirl._io.unpacking import decompressed, kind_of
 from mlirl.demos.options import NAME_THEM, Reading
 from mlirl.demos.readers.arrow import Columns
 from mlirl.demos.readers.hdf5 import open_hdf5, read_matlab
-from mlirl.demos.readers.table_columns import is_header
+from mlirl.demos.readers.names import is_header
 
-_SIGNATURES = {
-    "zip": rb"PK[\x03\x05]",
-    "npy": rb"\x93NUMPY",
-    "matlab": rb"MATLAB [57]\.\d MAT-file",
-    "hdf5": rb"(?:.{512}|.{1024}|.{2048})?\x89HDF\r\n\x1a\n",
-    "arrow": rb"ARROW1|PAR1|\xff\xff\xff\xff",
-    "pickle": rb"\x80[\x02-\x05]|\(+[ld]p?\d*\n|[\]}]q[\x00\x01]|\(*c[\w.]+\n[\w.]+\n(?:p\d|\(|q)",
-    "workbook": rb"\xd0\xcf\x11\xe0|<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00",
-}
 _REFUSED = {
     rb"version https://git-lfs": "is only a Git LFS pointer. Fetch the file with `git lfs pull`.",
     rb"\x28\xb5\x2f\xfd|.{257}ustar|7z\xbc\xaf|Rar!": "is a packed file. Unpack it first.",
@@ -39,6 +38,7 @@ _REFUSED = {
     rb"\x89PNG|\xff\xd8\xff|GIF8|.{4}ftyp|RIFF": "is a picture or a video. mlirl learns from vectors.",
     rb"(\xef\xbb\xbf)?\s*<(\?xml|!(?i:doctype)|html)": "is XML or a web page. Export its table as CSV.",
 }
+_ARROW = ("parquet", "feather", "arrow stream")
 GROWTH = 4  # A number takes this many times the room in Python that it does as text.
 _JSON = re.compile(r"""\s*(\{\s*["'}]|\[\s*([\[{"\]]|-?\d[\d.eE+-]*\s*[,\]]))""")
 _ASIDES = re.compile(r"^[ \t]*(//|```).*", re.MULTILINE)
@@ -47,78 +47,53 @@ _GPX = re.compile(r"\s*(<[?!][^<]*)*<(\w+:)?gpx\b")
 _ADVICE = f"A table of steps has the columns episode, step, obs_0, obs_1..., action_0... {NAME_THEM}"
 
 
-def sniff(path: Path) -> str:
-    """A key of `_SIGNATURES`, or "torch", "npz", "json" or "text". A "zip" holds files of its own."""
+def _kind_of_text(path: Path) -> str:
     with path.open("rb") as stream:
         head = stream.read(4096)
-    if pickled_objects.is_legacy(head):
-        return "torch"
-    kind = next((kind for kind, start in _SIGNATURES.items() if re.match(start, head, re.DOTALL)), "text")
-    if kind == "text" and not head.startswith((b"\x1f\x8b", b"BZh", b"\xfd7z")):
-        if _GPX.match(head.replace(b"\0", b"").decode("ascii", "ignore")):
-            return "gpx"
-        for start, problem in _REFUSED.items():
-            if re.match(start, head, re.DOTALL):
-                raise InputError(f"{path} {problem}")
-        return "json" if _JSON.match(_ASIDES.sub("", read_text(path, 4096))) else kind
-    if kind != "zip":
-        return kind
-    with zipfile.ZipFile(path) as archive:
-        names = archive.namelist()
-        if pickled_objects.zip_folder(archive):
-            return "torch"
-    if "policy.pth" in names:
-        raise InputError(f"{path} is a Stable-Baselines3 model. Record from it with `mlirl demos record`.")
-    if "[Content_Types].xml" in names or "mimetype" in names:
-        return "workbook"
-    return "npz" if all(name.endswith(".npy") for name in names) or path.suffix == ".npz" else "zip"
-
-
-def declared_size(path: Path) -> int:
-    if not zipfile.is_zipfile(path):
-        return path.stat().st_size
-    with zipfile.ZipFile(path) as archive:
-        return sum(info.file_size for info in archive.infolist())
+    if _GPX.match(head.replace(b"\0", b"").decode("ascii", "ignore")):
+        return "gpx"
+    for start, problem in _REFUSED.items():
+        if re.match(start, head, re.DOTALL):
+            raise InputError(f"{path} {problem}")
+    return "json" if _JSON.match(_ASIDES.sub("", read_text(path, 4096))) else "text"
 
 
 @contextmanager
 def open_content(packed: Path, reading: Reading) -> Iterator[tuple[str, Any]]:
     """A file's kind and content. The arrays of npz, HDF5 and Parquet files are read when asked for."""
-    with decompressed(packed) as path, ExitStack() as stack:
-        kind = sniff(path)
-        if kind not in ("hdf5", "matlab", "arrow"):  # These may hold pictures that are never read.
-            check_unpacked_size(declared_size(path), packed)
-        yield kind, _content(path, kind, reading, stack)
 
-
-def _content(path: Path, kind: str, reading: Reading, stack: ExitStack) -> Any:
     def objects(stream: IO[bytes]) -> Any:
         content = pickled_objects.read_objects(io.BytesIO(stream.read()), path.name)
         return content.item() if isinstance(content, np.ndarray) and content.ndim == 0 else content
 
-    stream = stack.enter_context(path.open("rb"))
-    if kind == "hdf5" or (kind == "matlab" and stream.read(8) == b"MATLAB 7"):
-        return stack.enter_context(open_hdf5(path, matlab=kind == "matlab"))
-    if kind == "torch" and stream.peek(2).startswith(b"PK"):
-        return pickled_objects.read_zip(zipfile.ZipFile(stream), path.name)
-    if kind == "zip":
-        raise InputError(f"{path} is a zip file inside another packed file. Unpack it first.")
-    readers = {
-        "npz": lambda: stack.enter_context(open_npz(path, objects)),
-        "npy": lambda: read_npy(stream, path.stat().st_size, path.name, objects),
-        "pickle": lambda: objects(stream),
-        "torch": lambda: pickled_objects.read_legacy(io.BytesIO(stream.read()), path.name),
-        "json": lambda: _read_json(path),
-        "gpx": lambda: _read_gpx(path),
-        "matlab": lambda: read_matlab(path),
-        "arrow": lambda: Columns([path], path.name),
-    }
-    return readers[kind]() if kind in readers else _read_table(path, kind, reading)
+    with errors_of(packed), decompressed(packed) as path, path.open("rb") as stream, ExitStack() as stack:
+        kind = _kind_of_text(path) if kind_of(path) == "text" else kind_of(path)
+        if kind == "sb3":
+            raise InputError(
+                f"{path} is a Stable-Baselines3 model. Record from it with `mlirl demos record`."
+            )
+        if kind == "zip":
+            raise InputError(f"{path} is a zip file inside another packed file. Unpack it first.")
+        if kind not in ("hdf5", "matlab", *_ARROW):  # These may hold pictures that are never read.
+            check_unpacked_size(declared_size(path), packed)
+        readers: dict[str, Callable[[], Any]] = {
+            "npz": lambda: stack.enter_context(open_npz(path, objects)),
+            "npy": lambda: read_npy(stream, path.stat().st_size, path.name, objects),
+            "pickle": lambda: objects(stream),
+            "torch": lambda: pickled_objects.read_zip(zipfile.ZipFile(stream), path.name),
+            "legacy torch": lambda: pickled_objects.read_legacy(io.BytesIO(stream.read()), path.name),
+            "json": lambda: _read_json(path),
+            "gpx": lambda: _read_gpx(path),
+            "hdf5": lambda: stack.enter_context(open_hdf5(path, matlab=kind == "matlab")),
+            "matlab": lambda: readers["hdf5"]() if stream.read(8) == b"MATLAB 7" else read_matlab(path),
+            **dict.fromkeys(_ARROW, lambda: Columns([path], path.name)),
+        }
+        yield kind, readers[kind]() if kind in readers else _read_table(path, kind, reading)
 
 
 def _read_table(path: Path, kind: str, reading: Reading) -> Table:
     accepts = partial(is_header, chosen=reading.columns)
-    if kind == "workbook":
+    if kind != "text":
         from mlirl._io.tables.frames import open_table
 
         return open_table(path, accepts, advice=_ADVICE)

@@ -1,7 +1,6 @@
 """From a path to its recordings: a file, a library's dataset, or several of either, joined in order."""
 
 import glob
-import json
 import re
 from collections import Counter
 from collections.abc import Mapping
@@ -12,20 +11,25 @@ from typing import Any
 import numpy as np
 
 from mlirl._core.errors import InputError
-from mlirl._io.archives import HEADER, Npz, check_nesting, check_unpacked_size
+from mlirl._io.archives import (
+    HEADER,
+    UnpackedSize,
+    check_nesting,
+    check_unpacked_size,
+    declared_size,
+    read_json,
+)
 from mlirl._io.archives import reading as errors_of
 from mlirl._io.tables import Table, natural_order, table_of
-from mlirl._io.unpacking import extracted
+from mlirl._io.unpacking import extracted, kind_of
 from mlirl.demos.demonstrations import read_saved
 from mlirl.demos.episodes import Recording, join
 from mlirl.demos.fields import axes
 from mlirl.demos.options import LABELS, Reading, listing
-from mlirl.demos.readers import keyed, layouts, libraries, minari, tables, track_tables, unnamed
+from mlirl.demos.readers import keyed, layouts, libraries, minari, tables
 from mlirl.demos.readers.arrow import Columns
-from mlirl.demos.readers.containers import declared_size, open_content, sniff
-from mlirl.demos.readers.lazy import Lazy
-from mlirl.demos.readers.names import find_keys
-from mlirl.demos.readers.table_columns import numeric_columns
+from mlirl.demos.readers.containers import open_content
+from mlirl.demos.readers.names import find_keys, numeric_columns
 
 _DATA = re.compile(
     r"(?i)\.(np[yz]|pkl|pickle|p|pth?|h5|hdf5?|mat|parquet|arrow|feather|(nd|geo)?jsonl?|gpx|[ct]sv|txt|dat"
@@ -38,12 +42,15 @@ _SHARD = re.compile(r"(part[-._]\d+.*|.*-\d+-of-\d+.*)\.(parquet|arrow)")
 # The file by which a folder is known as one dataset.
 _LEROBOT, _SPLITS, _HUGGING_FACE, _RUN = "meta/info.json", "dataset_dict.json", "state.json", "run.json"
 _SERIES = ("observations", "actions", "rewards", "step")
+_PAIR = {"observations", "actions"}
 # Beside the ML-IRL authors' NAME_states.npy.
 COMPANIONS = {"rewards": "reward rewards", "next_observations": "next_states", "terminated": "dones"}
 
 
 def read(path: Path, reading: Reading, source: str | None = None) -> Recording:
     source = source or reading.source
+    if not path.exists() and (minari.datasets_root() / path).exists():
+        path = minari.datasets_root() / path
     if folder := minari.data_folder(path):
         return minari.read(folder, source)
     if not path.exists() and re.search(r"[*?\[]", str(path)):
@@ -53,18 +60,18 @@ def read(path: Path, reading: Reading, source: str | None = None) -> Recording:
         return read_several(list(map(Path, found)), reading)
     if not path.exists() and re.search(r"^\w.*-v\d+$", str(path)):
         raise InputError(f"{path} is no file, nor a Minari dataset here. Try `minari download {path}`.")
-    if not path.is_dir() and sniff(path) == "zip":
+    if not path.is_dir() and kind_of(path) == "zip":
         with extracted(path) as folder:
             return read(folder, reading, source)
     kind = _dataset_kind(path)
     if kind == _LEROBOT:
         return _read_lerobot(path, reading, source)
     if kind == _SPLITS:
-        splits = _json(path / kind)["splits"]
+        splits = read_json(path / kind)["splits"]
         split = splits[0] if len(splits) == 1 and reading.split is None else reading.check_split(splits)
         return read(path / Path(split).name, reading, source)
     if kind == _HUGGING_FACE:
-        shards = [path / Path(entry["filename"]).name for entry in _json(path / kind)["_data_files"]]
+        shards = [path / Path(entry["filename"]).name for entry in read_json(path / kind)["_data_files"]]
         return _read_columns(Columns(shards, source), reading, source)
     if kind or not path.is_dir():
         return _read_file(path / "demonstrations.npz" if kind else path, reading, source)
@@ -76,11 +83,6 @@ def _dataset_kind(path: Path) -> str | None:
         raise InputError(f"{path} is a Zarr store. Save its state, action and episode_ends with numpy.savez.")
     beside = {_LEROBOT: "data", _SPLITS: "*", _HUGGING_FACE: "*.arrow", _RUN: "demonstrations.npz"}
     return next((kind for kind in beside if (path / kind).is_file() and any(path.glob(beside[kind]))), None)
-
-
-def _json(file: Path) -> Any:
-    with errors_of(file):
-        return json.loads(file.read_bytes())
 
 
 def _contents(path: Path, reading: Reading, depth: int = 0) -> list[Path]:
@@ -112,14 +114,13 @@ def read_several(paths: list[Path], reading: Reading, folder: Path | None = None
     groups = _by_field(found)
     taken = {file for group in groups for file in group.values()}
     reading.ignore(re.sub(r"\d+", "*", file.name) for file in found if file not in taken)
-    several, parts, size = replace(reading, one_of_many=len(groups) > 1), [], 0
+    several, parts, size = replace(reading, one_of_many=len(groups) > 1), [], UnpackedSize(reading.source)
     for group in groups:
         file = group.get("observations") or group[""]
         source = str(file.relative_to(folder)) if folder else file.name
         with errors_of(file):
             parts.append(read(file, several, source) if "" in group else _read_fields(group, several, source))
-        size += sum(episode.observations.nbytes for episode in parts[-1].episodes)
-        check_unpacked_size(size, reading.source)
+        size.add(sum(episode.observations.nbytes for episode in parts[-1].episodes))
     joined = join(parts, reading.source)
     if len(parts) == 1 < len(joined) or not all("" in group for group in groups):
         return joined
@@ -148,7 +149,7 @@ def _by_field(files: list[Path]) -> list[dict[str, Path]]:
 
 def _read_lerobot(folder: Path, reading: Reading, source: str) -> Recording:
     """Version 2 has one file an episode, and version 3 many episodes a file. Both lie under data/."""
-    info = _json(folder / _LEROBOT) if (folder / _LEROBOT).stat().st_size else {}
+    info = read_json(folder / _LEROBOT) if (folder / _LEROBOT).stat().st_size else {}
     value_names = {}
     for column, feature in info.get("features", {}).items():
         if [len(names := _flat_names(feature.get("names") or []))] == feature.get("shape"):
@@ -181,18 +182,16 @@ def _flat_names(names: Any) -> list[str]:
 
 
 def _read_file(path: Path, reading: Reading, source: str) -> Recording:
-    with errors_of(path), open_content(path, reading) as (kind, content):
+    with open_content(path, reading) as (kind, content):
         reading.conventions.add(kind)
-        if isinstance(content, Npz):
-            if HEADER in content:
-                return read_saved(content, source)
-            content = Lazy(content, errors_of(path)(content.__getitem__), errors_of(path)(content.peek))
+        if kind == "npz" and HEADER in content:
+            return read_saved(content, path, source)
         if isinstance(content, Columns):
             with layouts.understanding(content, source):
                 return _read_columns(content, reading, source)
         if isinstance(content, Table) and _is_headerless(content) and not reading.columns:
-            values = _matrix(content)
-            content = track_tables.with_names(values, reading, source) or values
+            values = _numbers_of(content)[0]
+            content = tables.as_headerless_tracks(values, reading, source) or values
         demos = layouts.read(content, reading, source)
     return replace(demos, format=kind) if kind in ("json", "matlab", "gpx") else demos
 
@@ -224,37 +223,32 @@ def read_pair(states: Path, actions: Path, reading: Reading) -> Recording:
 
 
 def _read_fields(files: Mapping[str, Path], reading: Reading, source: str) -> Recording:
-    """One file a field."""
-    opened = {field: _one_array(file, reading) for field, file in files.items()}
-    values = {field: content for field, (_, content, _) in opened.items()}
-    kind, states, table = opened["observations"]
-    if kind == "torch" and axes(states) > 2 and values.keys() == {"observations", "actions"}:
-        reading.conventions.add("f-irl")  # It saves states s1..sT beside actions a0..aT-1.
-    names = None
-    if table is not None:
-        names = None if _is_headerless(table) else tuple(_value_columns(table))
-        for field, name in _label_columns(table).items():
-            values[field] = table.numbers(name) if field == "step" else table.labels(name)[0]
+    """One file a field. A table of observations may also hold the labels of its rows."""
+    values, names = dict[str, Any](), None
+    for field, path in files.items():
+        with open_content(path, replace(reading, columns={})) as (kind, content):
+            if isinstance(content, Columns):
+                content = table_of(content, content.rows, path.name)
+            if isinstance(table := content, Table):
+                content, columns, labels = _numbers_of(table)
+                reading.ignore(set(table.names) - {*columns, *labels.values()})
+                if field == "observations" and not _is_headerless(table):
+                    names = tuple(columns)
+                    for label, name in labels.items():
+                        values[label] = table.numbers(name) if label == "step" else table.labels(name)[0]
+            if isinstance(content, Mapping) and len(content) == 1:
+                content = content[next(iter(content))]
+            if isinstance(content, Mapping) or not axes(content):
+                raise InputError(f"{path} holds {layouts.describe(content)}. Only one array can be paired.")
+        values[field] = content
+        if field == "observations" and "torch" in kind and axes(content) > 2 and {*files} == _PAIR:
+            reading.conventions.add("f-irl")  # It saves states s1..sT beside actions a0..aT-1.
     with layouts.understanding(dict(values), source):
-        if values.keys() <= {"observations", "actions", *COMPANIONS}:
-            demos = unnamed.read_arrays(values.pop("observations"), values, reading, source)
+        if values.keys() <= {*_PAIR, *COMPANIONS}:
+            demos = layouts.read_arrays(values.pop("observations"), values, reading, source)
         else:
             demos = keyed.read(values, replace(reading, columns={}), source)
     return replace(demos, format="f-irl", observation_names=names)
-
-
-def _one_array(path: Path, reading: Reading) -> tuple[str, Any, Table | None]:
-    with errors_of(path), open_content(path, replace(reading, columns={})) as (kind, content):
-        if isinstance(content, Columns):
-            content = table_of(content, content.rows, path.name)
-        if isinstance(content, Table):
-            reading.ignore(set(content.names) - {*_value_columns(content), *_label_columns(content).values()})
-            return kind, _matrix(content), content
-        if isinstance(content, Mapping) and len(content) == 1:
-            content = content[next(iter(content))]
-        if isinstance(content, Mapping) or not axes(content):
-            raise InputError(f"{path} holds {layouts.describe(content)}. Only one array can be paired.")
-        return kind, content, None
 
 
 def _is_headerless(table: Table) -> bool:
@@ -262,18 +256,10 @@ def _is_headerless(table: Table) -> bool:
     return names == [str(number) for number in range(len(names))]
 
 
-def _label_columns(table: Table) -> dict[str, str]:
-    found = find_keys(table.names)
-    return {field: found[field] for field in LABELS if field in found}
-
-
-def _value_columns(table: Table) -> list[str]:
-    labels = _label_columns(table).values()
-    names = [name for name in table.names if name and name not in labels]
-    return names if _is_headerless(table) else numeric_columns(table, names)
-
-
-def _matrix(table: Table) -> np.ndarray:
-    if not (names := _value_columns(table)):
+def _numbers_of(table: Table) -> tuple[np.ndarray, list[str], dict[str, str]]:
+    """A table's values, their columns, and the columns that label its rows."""
+    labels = {field: name for field, name in find_keys(table.names).items() if field in LABELS}
+    names = [name for name in table.names if name and name not in labels.values()]
+    if not (names := names if _is_headerless(table) else numeric_columns(table, names)):
         raise InputError(f"{table.source} has no column of numbers among {', '.join(table.names)}.")
-    return np.column_stack([table.numbers(name) for name in names])
+    return np.column_stack([table.numbers(name) for name in names]), names, labels

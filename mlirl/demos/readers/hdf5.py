@@ -5,47 +5,34 @@ import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from mlirl._core.errors import InputError
-from mlirl._io.archives import check_nesting, check_unpacked_size, reading
-from mlirl.demos.readers.lazy import Lazy, is_picture, needs_extra, stand_in
+from mlirl._io.archives import Lazy, UnpackedSize, check_nesting, check_unpacked_size, reading, stand_in
+from mlirl.demos.fields import is_picture
 
 _COMPRESSED = 15  # the type of a MATLAB variable
-
-
-@dataclass
-class _File:
-    path: Path
-    matlab: bool
-    size: int = 0  # of what has been read so far
-
-    def count(self, size: int) -> None:
-        self.size += size
-        check_unpacked_size(self.size, self.path)
 
 
 @contextmanager
 def open_hdf5(path: Path, *, matlab: bool = False, skip_pictures: bool = True) -> Iterator["Group"]:
     """Holds the file to the limit on size, but for the pictures if they may never be read."""
-    with needs_extra(f"The HDF5 file {path.name}"):
-        import h5py
+    import h5py
 
     with h5py.File(path, "r") as file:
-        declared = _File(path, matlab)
+        declared = UnpackedSize(path)
 
         def count(name: bytes, info: Any) -> None:
             if info.type == h5py.h5o.TYPE_DATASET:
                 member = h5py.h5d.open(file.id, name)
                 if member.shape and not (skip_pictures and is_picture(member)):
-                    declared.count(np.prod(member.shape, dtype=float) * member.dtype.itemsize)
+                    declared.add(np.prod(member.shape, dtype=float) * member.dtype.itemsize)
 
         h5py.h5o.visit(file.id, count, info=True)
-        yield Group(file, _File(path, matlab), 1)
+        yield Group(file, UnpackedSize(path), matlab, 1)
 
 
 def check_hdf5(path: Path) -> None:
@@ -58,17 +45,17 @@ def check_hdf5(path: Path) -> None:
 
 
 class Group(Lazy):
-    def __init__(self, group: Any, file: _File, depth: int) -> None:
-        check_nesting(depth, file.path)
-        self._group, self._file, self._depth = group, file, depth
+    def __init__(self, group: Any, size: UnpackedSize, matlab: bool, depth: int) -> None:
+        check_nesting(depth, size.place)
+        self._group, self._size, self._matlab = group, size, matlab
         # Minari saves a Tuple's parts as _index_0, _index_1 and so on. MATLAB keeps its cells under #refs#.
         self._names = {name.removeprefix("_index_"): name for name in group if not name.startswith("#")}
-        read = reading(file.path)(lambda key: self._value(self._open(key), depth))
+        read = reading(size.place)(lambda key: self._value(self._open(key), depth))
         super().__init__(self._names, read, self._stand_in)
 
     def _stand_in(self, key: str) -> Any:
         member = self._open(key)
-        if not hasattr(member, "dtype") or self._file.matlab:
+        if not hasattr(member, "dtype") or self._matlab:
             return self[key]
         return stand_in(member.shape or (), "S1" if member.dtype.hasobject else member.dtype)
 
@@ -83,13 +70,13 @@ class Group(Lazy):
     def _value(self, member: Any, depth: int) -> Any:
         import h5py
 
-        check_nesting(depth, self._file.path)
+        check_nesting(depth, self._size.place)
         if isinstance(member, h5py.Group):
-            return Group(member, self._file, depth + 1)
+            return Group(member, self._size, self._matlab, depth + 1)
         if member.external or member.is_virtual:
             raise self._elsewhere(member.name)
-        self._file.count(max(member.nbytes, 1024))
-        if not self._file.matlab:
+        self._size.add(max(member.nbytes, 1024))
+        if not self._matlab:
             return member[()]
         values = np.asarray(member[()]).T
         if h5py.check_ref_dtype(member.dtype):
@@ -99,7 +86,7 @@ class Group(Lazy):
         return "text" if member.attrs.get("MATLAB_class") == b"char" else _without_row_axis(values)
 
     def _elsewhere(self, name: str) -> InputError:
-        return InputError(f"{self._file.path} keeps {name!r} in another file. Copy the data into one file.")
+        return InputError(f"{self._size.place} keeps {name!r} in another file. Copy the data into one file.")
 
 
 def read_matlab(path: Path) -> dict[str, Any]:

@@ -11,9 +11,17 @@ from mlirl._core.errors import InputError
 from mlirl._io.tables import plain_name
 from mlirl.demos.building import build
 from mlirl.demos.episodes import Recording
-from mlirl.demos.fields import Fields, axes, first_leaf, is_boxed, is_dense, peek
+from mlirl.demos.fields import (
+    Fields,
+    axes,
+    columns_of,
+    first_leaf,
+    is_dense,
+    is_picture,
+    is_text,
+    peek,
+)
 from mlirl.demos.options import LABELS, Reading, listing, parse
-from mlirl.demos.readers.lazy import is_picture, is_text
 from mlirl.demos.readers.names import find_keys, trust
 
 Content = Mapping[Any, Any]
@@ -42,7 +50,8 @@ def take(content: Content, keys: Named, reading: Reading, source: str) -> Named:
         elif key not in content:
             raise InputError(f"{source} has no {key!r}, but the first entry has.")
         else:
-            images = reading.images or not _has_vectors(content[key], str(key))
+            vectors = _numbers_only(content[key], str(key), Reading(source), images=False)
+            images = reading.images or (isinstance(vectors, Mapping) and not vectors)
             values[field] = _numbers_only(content[key], str(key), reading, images)
     chosen = {_root_key(content, name) for names in reading.columns.values() for name in names}
     reading.ignore(key for key in content if key not in chosen and key not in keys.values())
@@ -135,12 +144,6 @@ def _read_continues(values: Named, continues: Any) -> bool:
     return True
 
 
-def _has_vectors(values: Any, name: str) -> bool:
-    if isinstance(values, Mapping):
-        return any(_has_vectors(peek(values, key), f"{name}/{key}") for key in values)
-    return not (is_text(values) or is_picture(values) or _is_encoded(values, name))
-
-
 def _is_encoded(values: Any, name: str) -> bool:
     """Frames as rows of JPEG bytes, as ALOHA saves them."""
     is_bytes = is_dense(values) and values.dtype == np.uint8 and values.ndim == 2 and values.shape[1] > 256
@@ -182,17 +185,7 @@ def _part(content: Any, choice: str, source: str) -> Any:
     name, columns = (choice, None) if str(key) == choice else parse(choice)
     if plain_name(key) != plain_name(name):
         return _part(content[key], choice.strip()[len(str(key)) + 1 :], source)
-    return content[key] if columns is None else _columns(content[key], columns, f"{source}: {choice}")
-
-
-def _columns(values: Any, columns: slice, what: str) -> Any:
-    if not is_dense(values) and axes(values) > 2:
-        return [_columns(entry, columns, what) for entry in values]
-    values = np.asarray(values.tolist() if is_boxed(values) else values)
-    width = values.shape[-1] if values.ndim > 1 else 1
-    if values.ndim < 2 or not range(width)[columns] or (columns.stop or 0) > width:
-        raise InputError(f"{what} lies outside the {width} columns that there are. They count from 0.")
-    return values[..., columns]
+    return columns_of(content[key], columns, f"{source}: {choice}")
 
 
 def _side_by_side(parts: list[Any]) -> Any:

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from mlirl._core.errors import InputError
-from mlirl._io.archives import check_unpacked_size
+from mlirl._io.archives import Lazy, check_unpacked_size
 from mlirl._io.pickles import read_pickle
 from mlirl.demos.fields import END_FLAGS, axes, peek
 from mlirl.demos.options import Reading
-from mlirl.demos.readers.lazy import Lazy, needs_extra
 from mlirl.demos.readers.names import find_keys
 
 TIMED_OUT = "TimeLimit.truncated"
@@ -88,8 +87,7 @@ def _unpacked(values: Any, what: str) -> Any:
     """RLlib packs observations as base64 of an LZ4 frame of a pickle."""
     if not isinstance(values, str):
         return values
-    with needs_extra(f"{what}, whose obs RLlib packed,"):
-        import pyarrow
+    import pyarrow
 
     stream, data = pyarrow.input_stream(pyarrow.py_buffer(base64.b64decode(values)), "lz4"), io.BytesIO()
     while data.write(stream.read(2**20)):

@@ -14,15 +14,12 @@ from typing import Any
 import numpy as np
 
 from mlirl._core.observations import parts_of
-from mlirl._io.archives import check_containers, check_unpacked_size
+from mlirl._io.archives import check_containers, check_unpacked_size, read_json
 from mlirl.demos.building import build
 from mlirl.demos.demonstrations import FACTS
 from mlirl.demos.episodes import Recording
 from mlirl.demos.fields import Fields
-from mlirl.demos.options import Reading
-from mlirl.demos.readers import layouts
-from mlirl.demos.readers.hdf5 import check_hdf5, open_hdf5
-from mlirl.demos.readers.lazy import needs_extra
+from mlirl.demos.readers.hdf5 import check_hdf5
 
 MAIN_FILE = "main_data.hdf5"
 NO_REWARDS = "rewards_are_placeholders"
@@ -35,30 +32,19 @@ def datasets_root() -> Path:
 
 
 def data_folder(path: Path) -> Path | None:
-    """The folder with the episodes, if `path` is a dataset's id, its folder, or a file at the top of it."""
-    if not path.exists() and not path.is_absolute():
-        path = datasets_root() / path
-    if path.is_file():
-        if path.name not in (MAIN_FILE, "metadata.json"):
-            return None
-        path = path.parent
+    """The folder with the episodes, if `path` is a dataset's folder or a file at the top of it."""
+    path = path.parent if path.name in (MAIN_FILE, "metadata.json") else path
     for folder in (path / "data", path):
-        is_arrow = (folder / "metadata.json").is_file() and any((folder / "0").glob("part-*"))
-        if is_arrow or (folder / MAIN_FILE).is_file():
+        has_episodes = (folder / MAIN_FILE).is_file() or any((folder / "0").glob("part-*"))
+        if has_episodes and (folder / "metadata.json").is_file():
             return folder
     return None
 
 
 def read(folder: Path, source: str) -> Recording:
-    listed = folder / "metadata.json"
-    metadata = json.loads(listed.read_bytes()) if listed.is_file() else {}
-    check_containers(metadata, listed)
-    if "observation_space" in metadata and "action_space" in metadata:
-        with needs_extra(f"The Minari dataset {source}"):
-            demos = _read_storage(folder, metadata, source)
-    else:  # Before version 0.5 the metadata were attributes of the HDF5 file.
-        with open_hdf5(folder / MAIN_FILE) as groups:
-            demos = layouts.read(groups, Reading(source), source)
+    metadata = read_json(folder / "metadata.json")
+    check_containers(metadata, folder)
+    demos = _read_storage(folder, metadata, source)
     spec = json.loads(metadata.get("env_spec") or "{}")
     kwargs = {key: value for key, value in (spec.get("kwargs") or {}).items() if key != "render_mode"}
     if len(metadata.get(BESIDES, {}).get("dropped_rewards", ())) == len(demos):

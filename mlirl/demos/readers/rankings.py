@@ -13,6 +13,8 @@ import numpy as np
 from mlirl._core.errors import InputError
 from mlirl._io.archives import read_npy, reading
 from mlirl._io.tables import Table, plain_name, read_table, read_text, table_of
+from mlirl._io.tables.table import first_named
+from mlirl._io.unpacking import kind_of
 from mlirl.demos.episodes import Recording
 from mlirl.demos.ranking import Ranking
 
@@ -38,18 +40,18 @@ def read_ranking(given: Any, demos: Recording) -> Ranking:
     table = _file(Path(given).expanduser()) if isinstance(given, str | os.PathLike) else _table(given)
     if sides := _pair_columns(table.names):
         return _pairs(table, demos, *sides)
-    return Ranking.of_scores(_scores(table, demos), [*map(len, demos.episodes)])
+    return Ranking.of_scores(_scores(table, demos), demos.lengths)
 
 
 def _file(path: Path) -> Table:
     with reading(path):
-        if path.suffix.lower() == ".json":
-            return _table(json.loads(read_text(path)), path.name)
-        if path.suffix.lower() == ".npy":
+        if (kind := kind_of(path)) == "npy":
             with path.open("rb") as stream:
                 return _table(read_npy(stream, path.stat().st_size, str(path)), path.name)
-        if path.suffix.lower() in (".xlsx", ".xls", ".ods", ".dta", ".parquet", ".feather"):
+        if kind != "text":
             return _open(path)
+        if path.suffix.lower() == ".json":
+            return _table(json.loads(read_text(path)), path.name)
     table = read_table(path, _is_header, advice=_COLUMNS, or_numbers=True)
     if table.names != ["0"] and not _is_header(table.names):
         raise InputError(f"{table.source} has no header that says what its numbers are. {_COLUMNS}")
@@ -63,7 +65,7 @@ def _open(source: Any) -> Table:
 
 
 def _is_header(names: list[str]) -> bool:
-    return bool(_pair_columns(names) or _named(names, _SCORE))
+    return bool(_pair_columns(names) or first_named(names, _SCORE))
 
 
 def _table(given: Any, source: str = "The ranking") -> Table:
@@ -74,7 +76,7 @@ def _table(given: Any, source: str = "The ranking") -> Table:
     if hasattr(given, "items"):  # A dict, or a Series.
         columns = {str(name): cells for name, cells in given.items()}
         if not all(map(_is_row, columns.values())):
-            score = _named([str(getattr(given, "name", ""))], _SCORE) or "score"
+            score = first_named([str(getattr(given, "name", ""))], _SCORE) or "score"
             columns = {"episode": [name for name, _ in given.items()], score: [*columns.values()]}
     else:
         rows = given.tolist() if hasattr(given, "tolist") else given
@@ -112,30 +114,25 @@ def _record(row: Any, place: str) -> dict[str, Any]:
     return record
 
 
-def _named(names: Sequence[str], wanted: Sequence[str]) -> str | None:
-    plain = {plain_name(name): name for name in names}
-    return next((plain[name] for name in wanted if name in plain), None)
-
-
 def _pair_columns(names: Sequence[str]) -> tuple[str, str, str | None] | None:
     """Those of the two sides, and of the verdict unless the first side is always the better."""
     for words in (*_UNORDERED, *_ORDERED):
-        first, second = (_named(names, (word, f"{word}episode")) for word in words)
-        verdict = _named(names, _VERDICT) if words in _UNORDERED else None
+        first, second = (first_named(names, (word, f"{word}episode")) for word in words)
+        verdict = first_named(names, _VERDICT) if words in _UNORDERED else None
         if first and second and (verdict or words in _ORDERED):
             return first, second, verdict
     return None
 
 
 def _scores(table: Table, demos: Recording) -> np.ndarray:
-    name = "0" if table.names == ["0"] else _named(table.names, _SCORE)
+    name = "0" if table.names == ["0"] else first_named(table.names, _SCORE)
     if name is None:
         raise InputError(f"{table.source} has the columns {', '.join(table.names)}. {_COLUMNS}")
     values = table.numbers(name, allow_blank=True) * (-1 if plain_name(name) == "place" else 1)
     if plain_name(name).startswith("rank"):
         advice = "Call the column place if 1 is the best, or score if higher is better."
         raise InputError(f"{table.source} does not say which end of {name} is the best. {advice}")
-    if (column := _named(table.names, _EPISODE)) is None:
+    if (column := first_named(table.names, _EPISODE)) is None:
         for other in set(table.names) - {name}:
             if _may_name_episodes(_cells(table, other), demos):
                 advice = "Call the column that names them episode, or give the scores alone, in order."
@@ -166,10 +163,10 @@ def _may_name_episodes(cells: list[str], demos: Recording) -> bool:
 
 def _pairs(table: Table, demos: Recording, first: str, second: str, verdict: str | None) -> Ranking:
     episodes = _episodes(table, [first, second], demos)
-    lengths = np.array([*map(len, demos.episodes)])[episodes]
+    lengths = demos.lengths[episodes]
     spans = [_spans(table, name, lengths[:, side]) for side, name in enumerate((first, second))]
     sides = np.concatenate([episodes[..., None], np.stack(spans, 1)], -1)
-    marks = _named(table.names, _TIES[:3])
+    marks = first_named(table.names, _TIES[:3])
     tied = table.flags(marks) if marks else np.zeros(len(table), bool)
     if verdict is not None:
         winners = _winners(table, first, second, verdict)
@@ -182,7 +179,9 @@ def _spans(table: Table, side: str, lengths: np.ndarray) -> np.ndarray:
     stem, ends = plain_name(side), []
     for words, whole in ((("start", "from", "begin"), 0), (("stop", "end", "to"), lengths)):
         stems = stem, stem.replace("episode", "")
-        name = _named(table.names, [text for s in stems for word in words for text in (s + word, word + s)])
+        name = first_named(
+            table.names, [text for s in stems for word in words for text in (s + word, word + s)]
+        )
         given = table.numbers(name, allow_blank=True) if name else np.full(len(table), np.nan)
         ends.append(np.where(np.isnan(given), whole, given))
     start, stop = ends

@@ -10,8 +10,8 @@ from scipy import sparse
 from mlirl._core.errors import InputError
 from mlirl._io.tables import Table, plain_name
 from mlirl._io.tables.frames import to_frame
-from mlirl._io.tables.numbers import is_number
 from mlirl._io.tables.periods import unit_labels
+from mlirl._io.tables.table import is_number
 from mlirl.estimation.basics import Floats, Integers
 from mlirl.estimation.network.demand import Demand, Trips
 from mlirl.estimation.network.model import Network
