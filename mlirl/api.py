@@ -21,7 +21,7 @@ from mlirl.settings import ALGORITHMS, RECIPES, REWARD_FORMS, Algorithm, Compute
 from mlirl.settings.recipes import FIXED_REWARD_RECIPE
 from mlirl.settings.requests import EvaluateRequest, Preset, TrainRequest
 from mlirl.training.callbacks import Callback
-from mlirl.training.completing import complete, go_on, rescore
+from mlirl.training.completing import complete, rescore, resume_run
 from mlirl.training.inputs import Inputs
 from mlirl.training.preparing import inherit, prepare_retraining, prepare_training
 
@@ -78,9 +78,8 @@ def train(
     """
     started, watchers = time.monotonic(), _listed(callbacks)
     if isinstance(algo, str):
-        algo = _choose(
-            "algo", algo, {name: kind for name, kind in ALGORITHMS.items() if kind is not Retrain}
-        )()
+        rules = {name: kind for name, kind in ALGORITHMS.items() if kind is not Retrain}
+        algo = _choose("algo", algo, rules)()
     if not isinstance(algo, Algorithm):
         raise InputError(f"algo is {algo!r}, but must be the name of a learning rule.")
     if not isinstance(compute, Compute | None):
@@ -135,7 +134,7 @@ def resume(
     """
     started, run = time.monotonic(), _opened(folder)
     run = Run(run.folder, run.experiment, run.facts, env or run.env_factory)
-    return go_on(run, started, steps, _listed(callbacks))
+    return resume_run(run, started, steps, _listed(callbacks))
 
 
 def evaluate(

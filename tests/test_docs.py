@@ -16,7 +16,7 @@ import pytest
 import mlirl as library
 from mlirl._core.declaring import check_settings
 from mlirl.cli.job import typed
-from mlirl.cli.launch import mend, register
+from mlirl.cli.launch import normalize_overrides, register
 from mlirl.estimation.weights.values import Resolution
 from mlirl.evaluation import record_video
 from mlirl.training import preparing
@@ -126,4 +126,4 @@ def test_each_command_is_accepted(tmp_path, monkeypatch, hydra_configs, subtests
             elif not any(word.startswith("--") for word in arguments):
                 # The last job of a sweep stands for it.
                 job = [re.sub(r"=[^\[]*,", "=", word) for word in arguments if word != "-m"]
-                check_settings(typed(hydra.compose(command, mend(job))))
+                check_settings(typed(hydra.compose(command, normalize_overrides(job))))

@@ -6,9 +6,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mlirl._core.errors import InputError
-from mlirl._core.observations import flatten_given, numeric, parts_of
-from mlirl._core.spaces import build_space, env_name
+from mlirl._core.observations import flatten_given, parts_of
+from mlirl._core.spaces import Encoding, build_space
 
 FARTHEST_MEAN = 1e5  # in deviations. There float32 still tells apart a hundredth of a deviation.
 
@@ -27,7 +26,7 @@ class PreciseBox(gym.spaces.Box):
     """An input that an export takes as float64."""
 
 
-class Centring:
+class Centring(Encoding):
     """An encoder that subtracts `origin`. A value nearer to 0 than to that has been centred, and passes.
 
     Args:
@@ -60,16 +59,6 @@ class Centring:
             for (_, part), batch in zip(parts_of(self.observation), batches, strict=True)
         ]
         return self._centred(torch.cat(blocks, -1), torch.from_numpy(self.origin)).float()
-
-    def check_fits(self, env: Any, what: str) -> None:
-        if (size := gym.spaces.flatdim(numeric(env.observation_space))) != len(self.origin):
-            raise InputError(
-                f"The {what} takes observations of shape {self.origin.shape}, but {env_name(env)} gives "
-                f"({size},). Choose an environment with the same observations."
-            )
-
-    def stacking(self, env: gym.Env) -> gym.Env:
-        return env
 
     def describe(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """An entry for a file's header, and no arrays."""

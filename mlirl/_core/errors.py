@@ -1,10 +1,15 @@
 """The errors that users are meant to read."""
 
 import logging
+import os
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 log = logging.getLogger(__name__)
+
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 class InputError(ValueError):
@@ -25,3 +30,26 @@ def contained(what: str, warnings: list[str]) -> Iterator[None]:
             cause = " ".join(f"{type(error).__name__}: {error}".split())[:300]
             warnings.append(f"{what} failed and is left out. {cause}")
             log.warning("%s", warnings[-1])
+
+
+def cause(error: BaseException) -> str:
+    """One line in place of a traceback. It names the place if that lies in the user's own code."""
+    text = str(error).strip().split(" was raised from")[0].partition("\n")[0].rstrip(".?")
+    if not isinstance(error, ImportError) and type(error).__module__ != "gymnasium.error":
+        text = f"{type(error).__name__}: {text}".rstrip(": ")
+    frames = traceback.extract_tb((error.__cause__ or error).__traceback__)
+    for frame in reversed(frames):
+        if not frame.filename.startswith((_PACKAGE, "<")) and not any(
+            mark in frame.filename for mark in ("-packages", "importlib", "pkgutil")
+        ):
+            return f"{text} ({frame.filename}, line {frame.lineno})"
+    return text
+
+
+@contextmanager
+def users_code(problem: str, advice: str) -> Iterator[None]:
+    """Around a user's own environment, module or function, which can fail in any way."""
+    try:
+        yield
+    except Exception as error:
+        raise InputError(f"{problem}: {cause(error)}. {advice}") from error

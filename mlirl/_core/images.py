@@ -68,9 +68,8 @@ class ImageFormat:
         frames, newest_first = shape[0] if len(shape) > 3 and picture_axis(shape) else 1, False
         moved = differ(slice(None), slice(None))
         for size in (size for size in range(count // 2, 0, -1) if count % size == 0):
-            for first, ends in enumerate(
-                [(slice(-size), slice(size, None)), (slice(size, None), slice(-size))]
-            ):
+            older, newer = slice(-size), slice(size, None)
+            for first, ends in enumerate([(older, newer), (newer, older)]):
                 if differ(*ends) < 0.25 * moved:
                     frames, newest_first = count // size, bool(first)
         least, most = min(float(rows.min()) for rows in planes), max(float(rows.max()) for rows in planes)
@@ -128,10 +127,8 @@ class ImageFormat:
         own, kind = (self.low, self.high), images[0].dtype.kind
         if (images[0].dtype == np.uint8 and self.high == 255) or not images[0].size:
             return own
-        least, most = (
-            float(np.min([part.min() for part in images])),
-            float(np.max([part.max() for part in images])),
-        )
+        least = float(np.min([part.min() for part in images]))
+        most = float(np.max([part.max() for part in images]))
         if self.high == 255 and kind in "fb" and most < 4:
             if _within(least, most, 0, 1):
                 return 0.0, 1.0

@@ -13,7 +13,7 @@ import numpy as np
 
 from mlirl._core.errors import InputError
 from mlirl._core.observations import flatten_given, numeric
-from mlirl._core.spaces import Features, build_space, describe_space, env_name
+from mlirl._core.spaces import Encoding, build_space, describe_space
 
 KINDS = ("last", "first", "highest", "lowest", "change", "earlier", "total", "average")
 AVERAGE_RATE = 0.2
@@ -40,7 +40,7 @@ class Statistic(NamedTuple):
         return f"{name}, {self.lag} back" if self.kind == "earlier" else f"{self.kind}({name})"
 
 
-class Memory:
+class Memory(Encoding):
     """An encoder with state. Its features are the present observation, flat, and then the statistics.
 
     They are also all of its state: a step's features follow from its observation and the features before.
@@ -72,9 +72,6 @@ class Memory:
             *indices, rests, margins = map(np.array, zip(*rows, strict=True))
             self._groups.append((kind, (*indices, rests.astype(np.float32), margins.astype(np.float32))))
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Memory":
-        return self  # It never changes, and networks are copied with their spaces.
-
     def advance(self, present: Any, before: Any, started: Any, library: Any = np) -> Any:
         """The features, in NumPy or torch. Where an episode has not `started`, `before` does not count."""
         blocks = [present]
@@ -101,7 +98,7 @@ class Memory:
         self, observation: Any, before: Any = None, episode_start: Any = None, taker: str = "memory"
     ) -> Any:
         """The features of an observation or a batch. `before` is the last call's result, or None at first."""
-        if self._are_features(observation):
+        if self._is_flat(observation, len(self.names)):
             return np.asarray(observation, np.float32)
         present = self._flatten(observation, taker)
         shape = (*present.shape[:-1], len(self.names))
@@ -114,29 +111,19 @@ class Memory:
 
     def along(self, observations: Any) -> np.ndarray:
         """(steps, features) for one episode's observations, in order from its first."""
-        rows, features = (
-            np.atleast_2d(self._flatten(observations, "memory")),
-            [np.zeros(len(self.names), "f4")],
-        )
-        for step, present in enumerate(rows):
+        features = [np.zeros(len(self.names), np.float32)]
+        for step, present in enumerate(np.atleast_2d(self._flatten(observations, "memory"))):
             features.append(self.advance(present, features[-1], step > 0))
         return np.stack(features[1:])
 
     def __call__(self, given: Any, taker: str = "memory") -> np.ndarray:
         """Features pass as they are. An observation alone is not enough."""
-        if not self._are_features(given):
+        if not self._is_flat(given, len(self.names)):
             raise InputError(
                 f"The {taker} depends on the episode so far, so it takes {len(self.names)} features. Pass "
                 "reward.memory.along(observations) for an episode, or use the wrapper LearnedReward."
             )
         return np.asarray(given, np.float32)
-
-    def _are_features(self, given: Any) -> bool:
-        return self._is_flat(given, len(self.names))
-
-    def _is_flat(self, given: Any, size: int) -> bool:
-        rows = isinstance(given, np.ndarray) and given.ndim in (1, 2) and given.dtype.kind == "f"
-        return rows and given.shape[-1] == size and given.shape != self.observation.shape
 
     def _flatten(self, given: Any, taker: str) -> np.ndarray:
         if self._is_flat(given, self.size):
@@ -149,11 +136,8 @@ class Memory:
     def check_fits(self, env: Any, what: str) -> None:
         if self.inner:
             self.inner.check_fits(env, what)
-        elif (size := gym.spaces.flatdim(numeric(env.observation_space))) != self.size:
-            raise InputError(
-                f"The {what} takes observations of shape ({self.size},), but {env_name(env)} gives "
-                f"({size},). Choose an environment with the same observations."
-            )
+        else:
+            super().check_fits(env, what)
 
     def describe(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Entries for a file's header, and the arrays of the inner encoder."""
@@ -167,24 +151,3 @@ class Memory:
         memory = cls(build_space(about["observation"]), about["present"], statistics, inner)
         memory.along(np.zeros((2, memory.size)))  # A damaged file fails here.
         return memory
-
-
-class Remembering(gym.Wrapper, gym.utils.RecordConstructorArgs):
-    """Gives a memory's features in place of the observations."""
-
-    def __init__(self, env: gym.Env, memory: Memory) -> None:
-        memory.check_fits(env, "memory")
-        gym.utils.RecordConstructorArgs.__init__(self, memory=memory)
-        gym.Wrapper.__init__(self, env)
-        self.observation_space, self.observation_names = Features(memory), memory.names
-        self._memory = memory
-
-    def reset(self, **arguments: Any) -> tuple[np.ndarray, dict[str, Any]]:
-        observation, info = self.env.reset(**arguments)
-        self._features = self._memory.step(observation)
-        return self._features.copy(), info
-
-    def step(self, action: Any) -> Any:
-        observation, *others = self.env.step(action)
-        self._features = self._memory.step(observation, self._features)
-        return self._features.copy(), *others

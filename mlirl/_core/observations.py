@@ -68,31 +68,34 @@ def flatten_given(space: spaces.Space, given: Any, taker: str, dtype: Any = np.f
         return np.stack([flatten_given(space, one, taker, dtype) for one in given])
     blocks, rows = [], None
     for keys, part in parts_of(space):
-        where = "".join(f"[{key!r}]" for key in keys)
-        values, shape = _numbers(given, keys, taker, where), part.shape or ()
+        values, shape, where = part_at(given, keys, taker), part.shape or (), spelled(keys)
         if rows is None and shape in (values.shape, values.shape[1:]):
             rows = () if values.shape == shape else values.shape[:1]
         if rows is None or values.shape[: len(rows)] != rows or values.size != math.prod(rows + shape):
             wanted = (rows or ()) + shape
-            raise InputError(f"The {taker} takes observations{where} of shape {wanted}, not {values.shape}.")
+            raise InputError(f"The {taker} takes {where} of shape {wanted}, not {values.shape}.")
         values = values.reshape(*rows, math.prod(shape))
         if isinstance(part, spaces.Discrete | spaces.MultiDiscrete):
             for index, (count, start) in enumerate(zip(*counts_and_starts(part), strict=True)):
                 blocks.append(values[..., index, None] == start + np.arange(count))
                 if not blocks[-1].any(-1).all():
-                    raise InputError(f"The {taker} takes observations{where} in {part}; one lies outside.")
+                    raise InputError(f"The {taker} takes {where} in {part}; one lies outside.")
         else:
             blocks.append(values)
     return np.concatenate(blocks, -1, dtype=dtype)
 
 
-def _numbers(given: Any, keys: Keys, taker: str, where: str) -> np.ndarray:
+def part_at(given: Any, keys: Keys, taker: str) -> np.ndarray:
+    """The numbers that `keys` reach in an observation or a batch."""
     try:
         for key in keys:
-            given = given[key]
-        return np.asarray(given, np.float64)
+            given = given[str(key) if isinstance(given, np.ndarray | np.void) and given.dtype.names else key]
+        values = np.asarray(given)
+        return values if values.dtype.kind in "biuf" else values.astype(np.float64)
     except (LookupError, TypeError, ValueError) as error:
-        raise InputError(
-            f"The {taker} finds no array of numbers in observations{where}. "
-            "Pass them as the environment gives them."
-        ) from error
+        advice = "Pass them as the environment gives them."
+        raise InputError(f"The {taker} finds no array of numbers in {spelled(keys)}. {advice}") from error
+
+
+def spelled(keys: Keys) -> str:
+    return "observations" + "".join(f"[{key!r}]" for key in keys)

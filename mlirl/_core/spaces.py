@@ -2,28 +2,24 @@
 
 import logging
 import math
-import os
 import time
-import traceback
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
 from importlib.metadata import entry_points
-from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
 from mlirl._core.choices import Choices, ChoiceSpace
-from mlirl._core.errors import InputError
+from mlirl._core.errors import InputError, users_code
 from mlirl._core.images import is_image
 from mlirl._core.observations import left_out, numeric, parts_of
 
 log = logging.getLogger(__name__)
 
-_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 FALLBACK_TIME_LIMIT = 1000
 TRIAL_STEPS = 5
 # Inputs that barely move in the data would otherwise be magnified without bound.
@@ -39,14 +35,10 @@ def make_env(env_id: str, env_kwargs: Mapping[str, Any] | None = None) -> gym.En
     _route_mujoco_warnings()
     if env_id.startswith("pettingzoo"):
         raise InputError(f"{env_id} {_MANY_AGENTS}")
-    try:
+    advice = "Check env.id and env.kwargs; your own environment is named module:Id."
+    with users_code(f"Cannot make the environment {env_id}", advice):
         _register_plugin(env_id)
         env = gym.make(env_id, **(env_kwargs or {}))
-    except Exception as error:  # A user's own module can fail in any way.
-        raise InputError(
-            f"Cannot make the environment {env_id}: {cause(error)}. Check env.id and env.kwargs; "
-            "your own environment is named module:Id."
-        ) from error
     return usable(env)
 
 
@@ -65,7 +57,8 @@ def try_out(env: gym.Env) -> float:
     """
     own, name, rng = Spaces.of(env), env_name(env), np.random.default_rng(0)
     sizes, seconds, ends = set(), [], [True]
-    try:
+    advice = "Check env.kwargs, and your own environment with gymnasium.utils.env_checker.check_env."
+    with users_code(f"{name} fails on its first reset or step", advice):
         for _ in range(TRIAL_STEPS):
             if any(ends):
                 observation, info = env.reset(seed=0)
@@ -76,11 +69,6 @@ def try_out(env: gym.Env) -> float:
             seconds.append(time.perf_counter() - started)
             float(reward)
             sizes.add(own.flatten(observation).size)
-    except Exception as error:
-        raise InputError(
-            f"{name} fails on its first reset or step: {cause(error)}. Check env.kwargs, and your own "
-            "environment with gymnasium.utils.env_checker.check_env."
-        ) from error
     if sizes := sizes - {own.observation_size}:
         raise InputError(
             f"{name} gives observations of {sizes.pop()} numbers, but its observation_space holds "
@@ -89,30 +77,15 @@ def try_out(env: gym.Env) -> float:
     return min(seconds)
 
 
-def cause(error: BaseException) -> str:
-    """One line in place of a traceback. It names the place if that lies in the user's own code."""
-    text = str(error).strip().split(" was raised from")[0].partition("\n")[0].rstrip(".?")
-    if not isinstance(error, gym.error.Error | ImportError):
-        text = f"{type(error).__name__}: {text}".rstrip(": ")
-    frames = traceback.extract_tb((error.__cause__ or error).__traceback__)
-    for frame in reversed(frames):
-        if not frame.filename.startswith((_PACKAGE, "<")) and not any(
-            mark in frame.filename for mark in ("-packages", "importlib", "pkgutil")
-        ):
-            return f"{text} ({frame.filename}, line {frame.lineno})"
-    return text
-
-
 def _route_mujoco_warnings() -> None:
     """Left alone, MuJoCo prints about Gymnasium's own models and writes a log file in the working folder."""
     import mujoco
 
+    def warn(text: str) -> None:
+        log.log(logging.DEBUG if "deprecated" in text else logging.WARNING, "MuJoCo: %s", text)
+
     if mujoco.get_mju_user_warning() is None:
-        mujoco.set_mju_user_warning(
-            lambda text: log.log(
-                logging.DEBUG if "deprecated" in text else logging.WARNING, "MuJoCo: %s", text
-            )
-        )
+        mujoco.set_mju_user_warning(warn)
 
 
 def check_one_agent(env: Any) -> None:
@@ -168,18 +141,59 @@ def stacked(env: gym.Env, frames: int) -> gym.Env:
     return env if frames == 1 or is_stacked else gym.wrappers.FrameStackObservation(env, frames)
 
 
+class Encoding:
+    """Turns an environment's observations into the flat features that are all a learner meets.
+
+    Attributes:
+        observation: The environment's space.
+        names: Those of the features.
+    """
+
+    observation: spaces.Space
+    names: list[str]
+
+    def __call__(self, given: Any, taker: str = "encoder") -> np.ndarray:
+        """(features,) for one observation, or (rows, features) for a batch. Features pass as they are."""
+        raise NotImplementedError
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # It never changes, and networks are copied with their spaces.
+
+    def step(self, observation: Any, before: Any = None, *, taker: str = "encoder") -> np.ndarray:
+        """The features within an episode. `before` is the last call's result, or None at first."""
+        return self(observation, taker)
+
+    def along(self, observations: Any) -> np.ndarray:
+        """(steps, features) for one episode's observations, in order from its first."""
+        return self(observations)
+
+    def stacking(self, env: gym.Env) -> gym.Env:
+        """The environment, with its frames stacked if it gives them singly and the encoder takes stacks."""
+        return env
+
+    def check_fits(self, env: Any, what: str) -> None:
+        _check_size(spaces.flatdim(self.observation), env, what)
+
+    def _is_flat(self, given: Any, size: int) -> bool:
+        rows = isinstance(given, np.ndarray) and given.ndim in (1, 2) and given.dtype.kind == "f"
+        return rows and given.shape[-1] == size and given.shape != self.observation.shape
+
+
 class Features(spaces.Box):
-    """What an encoder (`mlirl.images.encoder`) makes of observations with images."""
+    """The space of what an encoder gives."""
 
     def __init__(self, encoder: Any) -> None:
         super().__init__(-np.inf, np.inf, (len(encoder.names),), np.float32)
         self.encoder = encoder
 
 
-def _check_observations(space: spaces.Space, name: str) -> None:
-    if not isinstance(space, spaces.Box | ChoiceSpace):
+def _check_size(size: int, env: Any, what: str) -> None:
+    space = numeric(env.observation_space)
+    if spaces.flatdim(space) != size:
+        gives = space.shape if is_image(space) else (spaces.flatdim(space),)
         raise InputError(
-            f"{name} has {type(space).__name__} observations. Wrap it to give a fixed-size vector."
+            f"The {what} takes observations of shape ({size},), but {env_name(env)} gives {gives}. "
+            "Choose an environment with the same observations."
         )
 
 
@@ -224,7 +238,10 @@ class Spaces:
         name, action = env_name(env), env.action_space
         space = numeric(env.observation_space)
         for _, part in parts_of(space):
-            _check_observations(part, name)
+            if not isinstance(part, spaces.Box | ChoiceSpace):
+                raise InputError(
+                    f"{name} has {type(part).__name__} observations. Wrap it to give a fixed-size vector."
+                )
         if not isinstance(action, spaces.Box | ChoiceSpace):
             raise InputError(
                 f"{name} has {type(action).__name__} actions. Wrap it to take Box, Discrete, MultiDiscrete "
@@ -338,14 +355,8 @@ class Spaces:
         other, name = Spaces.of(env), env_name(env)
         if self.encoder is not None and other.encoder is None:
             self.encoder.check_fits(env, what)
-        elif other.observation_size != self.observation_size:
-            gives = (
-                env.observation_space.shape if is_image(env.observation_space) else (other.observation_size,)
-            )
-            raise InputError(
-                f"The {what} takes observations of shape ({self.observation_size},), but {name} gives "
-                f"{gives}. Choose an environment with the same observations."
-            )
+        else:
+            _check_size(self.observation_size, env, what)
         if actions and not self._has_the_actions_of(other):
             raise InputError(
                 f"The {what} was made for the actions {self.action}, but {name} takes {other.action}. "

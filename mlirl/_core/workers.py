@@ -19,8 +19,7 @@ import gymnasium as gym
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mlirl._core.errors import TrainingError
-from mlirl._core.spaces import cause
+from mlirl._core.errors import TrainingError, cause
 
 # A forked process knows the environments that a script or a notebook has registered. Only Linux forks safely.
 FORKS = sys.platform == "linux"

@@ -44,11 +44,9 @@ def _parts(space: spaces.Space, name: str) -> Inputs:
 
 def flat_rows(own: Spaces, batches: Sequence[Tensor]) -> Tensor:
     """What the first layer reads, from a batch of each of those inputs."""
-    return (
-        flatten_parts(inputs_of(own), batches)
-        if own.encoder is None or isinstance(own.encoder, Memory)
-        else own.encoder.on_tensors(batches, flatten_parts)
-    )
+    if own.encoder is None or isinstance(own.encoder, Memory):
+        return flatten_parts(inputs_of(own), batches)
+    return own.encoder.on_tensors(batches, flatten_parts)
 
 
 def flatten_parts(inputs: Inputs, batches: Sequence[Tensor]) -> Tensor:

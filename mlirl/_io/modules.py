@@ -9,24 +9,24 @@ import torch
 from torch import Tensor, nn
 from torch.export.graph_signature import InputKind, OutputKind
 
-from mlirl._core.errors import InputError
-from mlirl._core.spaces import cause
+from mlirl._core.errors import InputError, users_code
 from mlirl._io.exporting import quietly
 from mlirl._io.graph import SIZE_OPERATORS, Graph, pure_operator
+
+_TRACEABLE = (
+    "Its forward() must be torch arithmetic on any number of rows, with no NumPy, random draws, or `if` on a "
+    "tensor's values (use torch.where)."
+)
 
 
 def build_module(source: Any, seed: int, role: str = "reward") -> nn.Module:
     """`source` is a module, something that makes one without arguments, or the "file:Name" of either."""
-    try:
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(seed)
-            found = resolve_name(source) if isinstance(source, str) else source
-            module = copy.deepcopy(found) if isinstance(found, nn.Module) else found()
-    except Exception as error:  # A user's own code can fail in any way.
-        raise InputError(
-            f"Cannot make the {role}'s module from {source!r}: {cause(error)}. Give a torch.nn.Module, or a "
-            "class or function that makes one without arguments; on the command line as file:Name."
-        ) from error
+    advice = "Give a torch.nn.Module, or a class or function that makes one without arguments"
+    problem = f"Cannot make the {role}'s module from {source!r}"
+    with users_code(problem, f"{advice}; on the command line as file:Name."), torch.random.fork_rng([]):
+        torch.manual_seed(seed)
+        found = resolve_name(source) if isinstance(source, str) else source
+        module = copy.deepcopy(found) if isinstance(found, nn.Module) else found()
     if not isinstance(module, nn.Module):
         raise InputError(
             f"{source!r} gives a {type(module).__name__}, but the {role} must be a torch.nn.Module."
@@ -38,19 +38,13 @@ def as_graph(
     call: nn.Module, inputs: tuple[Tensor, ...], name: str, check: Callable[[Graph], object]
 ) -> Graph:
     """`call` takes the two `inputs` and holds the user's `module`. `check` is what loading will ask."""
-    try:
+    with users_code(f"{name} cannot be saved without its code", _TRACEABLE):
         with quietly():
             graph = _graph_of(_program_of(call, inputs), call)
             check(graph)
         for rows in (2, len(inputs[0])):
             some = [part[:rows] for part in inputs]
             torch.testing.assert_close(graph(*some), call(*some), rtol=1e-4, atol=1e-4, equal_nan=True)
-    except Exception as error:
-        raise InputError(
-            f"{name} cannot be saved without its code: {cause(error)}. Its forward() must be torch "
-            "arithmetic on any number of rows, with no NumPy, random draws, or `if` on a tensor's values "
-            "(use torch.where)."
-        ) from error
     return graph
 
 

@@ -46,7 +46,7 @@ def configure_output() -> None:
     warnings.filterwarnings("ignore", message=".*is out of date. You should consider upgrading")
 
 
-class _Forgiving:
+class _IgnoringBrokenPipe:
     """Output whose reader may go away, as `head` does. The work goes on, and the rest is dropped."""
 
     def __init__(self, stream: TextIO) -> None:
@@ -65,20 +65,17 @@ class _Forgiving:
 
 
 @contextmanager
-def outlasting_readers() -> Iterator[None]:
+def ignoring_broken_pipes() -> Iterator[None]:
     # A stream that was closed before the start is None.
-    streams: list[Any] = [stream and _Forgiving(stream) for stream in (sys.stdout, sys.stderr)]
+    streams: list[Any] = [stream and _IgnoringBrokenPipe(stream) for stream in (sys.stdout, sys.stderr)]
     with redirect_stdout(streams[0]), redirect_stderr(streams[1]):
         yield
 
 
 def spell(subcommand: str) -> str:
     """The command as this user would type it."""
-    return (
-        f"python {subcommand}.py"
-        if Path(sys.argv[0]).name in ("train.py", "evaluate.py")
-        else f"mlirl {subcommand}"
-    )
+    is_script = Path(sys.argv[0]).name in ("train.py", "evaluate.py")
+    return f"python {subcommand}.py" if is_script else f"mlirl {subcommand}"
 
 
 def shown(path: Path) -> Path:

@@ -8,22 +8,12 @@ from typing import Any
 from mlirl.demos import Demonstrations, convert, load_demonstrations, summarize
 from mlirl.demos.converting import as_recorded_on, check_output
 from mlirl.demos.demonstrations import describe
+from mlirl.demos.loading import READING_OPTIONS
 from mlirl.demos.options import AUTORESETS, ENDS, FIELDS
 
 FORMATS = """\
 Read by content: npz, npy, pickles, PyTorch files, HDF5 (D4RL, robomimic, d3rlpy), MATLAB, JSON, JSON Lines,
 Parquet and Arrow (LeRobot, imitation), Minari, CSV and other text, workbooks, GPX, and folders of these."""
-READING = (
-    "actions_path",
-    "time_limit",
-    "ends",
-    "shifted",
-    "autoreset",
-    "action_range",
-    "split",
-    "decimal",
-    "axes",
-)
 RECORDING = ("env_kwargs", "episodes", "seed", "deterministic", "trust_model", "vec_normalize")
 
 
@@ -48,7 +38,7 @@ def _given(options: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
 def _load(options: Namespace) -> Demonstrations:
     listed = _given(options, tuple(f"{field}_columns" for field in FIELDS))
     columns = {name.removesuffix("_columns"): text.split(",") for name, text in listed.items()}
-    demos = load_demonstrations(options.source, columns=columns, **_given(options, READING))
+    demos = load_demonstrations(options.source, columns=columns, **_given(options, READING_OPTIONS))
     return demos if options.episodes is None else demos.first(options.episodes)
 
 

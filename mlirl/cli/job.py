@@ -80,9 +80,8 @@ def print_summary(result: dict[str, Any], folder: Path, algo: str | None) -> Non
     """How a deep run did, where things are, and what to run next. `algo` is None after an evaluation."""
     lines, scored = describe(result), bool(result["returns"]) or "tracks" in result
     lines.append(("Folder", str(shown(folder))))
-    lines.append(
-        ("Files", ", ".join(file.name for name in _SHOWN_FILES for file in sorted(folder.glob(name))))
-    )
+    files = (file.name for name in _SHOWN_FILES for file in sorted(folder.glob(name)))
+    lines.append(("Files", ", ".join(files)))
     if algo is not None:
         evaluate = f"{spell('evaluate')} {override('run', folder)}" + ("" if scored else " env=gym env.id=ID")
         lines.append(("Curves", f"tensorboard --logdir {shlex.quote(str(shown(folder)))}"))

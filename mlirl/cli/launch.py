@@ -1,4 +1,4 @@
-"""Hand a command to Hydra: mend its arguments, lay a saved config under them, and shorten its refusals."""
+"""Hand a command to Hydra: normalise its overrides, merge a saved config, and shorten its refusals."""
 
 import argparse
 import os
@@ -63,7 +63,7 @@ def launch(name: str, job: Callable[[DictConfig], None], arguments: list[str]) -
     os.environ["HYDRA_FULL_ERROR"] = "1"
     task = _Quiet(job)
     try:
-        sys.argv[1:] = arguments = mend(with_saved_config(name, arguments))
+        sys.argv[1:] = arguments = normalize_overrides(with_saved_config(name, arguments))
         if {"-h", "--help"} & set(arguments):
             print(help_text(name, arguments))
             return
@@ -139,10 +139,10 @@ def _from_its_folder(saved: dict[str, Any], folder: Path, given: set[str]) -> di
     return dict(OmegaConf.to_container(config))  # type: ignore[arg-type]
 
 
-def mend(arguments: list[str]) -> list[str]:
+def normalize_overrides(arguments: list[str]) -> list[str]:
     """Accept 1e5 steps and +experiment, and paths as the shell completes them."""
     sweeping = bool({*_SWEEPING, "hydra.mode=MULTIRUN"} & set(arguments))
-    mended = []
+    normalized = []
     for argument in arguments:
         key, is_override, text = argument.partition("=")
         name = key.lstrip("+")
@@ -153,9 +153,9 @@ def mend(arguments: list[str]) -> list[str]:
                 argument = f"steps={int(float(text))}" if float(text).is_integer() else argument
         elif is_override and (name in _PATHS or name.endswith((".path", "_path"))):
             argument = f"{key}={_quoted_path(name, text, sweeping)}"
-        mended.append(argument)
+        normalized.append(argument)
     # argparse takes no flag between two overrides.
-    return sorted(mended, key=lambda argument: argument not in _SWEEPING)
+    return sorted(normalized, key=lambda argument: argument not in _SWEEPING)
 
 
 def _quoted_path(name: str, text: str, sweeping: bool) -> str:

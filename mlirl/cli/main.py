@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mlirl._core.errors import InputError, TrainingError
 from mlirl._core.version import VERSION
-from mlirl.cli.console import Launch, configure_output, outlasting_readers
+from mlirl.cli.console import Launch, configure_output, ignoring_broken_pipes
 
 USAGE = """\
 usage: mlirl COMMAND ...
@@ -27,7 +27,7 @@ OUT_OF_MEMORY = (
 )
 
 
-@outlasting_readers()
+@ignoring_broken_pipes()
 def main(command: str | None = None) -> None:
     arguments = sys.argv[1:]
     if command is None:

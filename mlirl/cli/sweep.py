@@ -93,16 +93,16 @@ class _Task:
         job = sweeps.Job(folder, job_overrides(), settings, lambda: self.job(config), lambda: _resume(folder))  # type: ignore[arg-type]
         outcome = sweeps.attempt(job, to_terminal=hydra.runtime.choices["hydra/launcher"] == "basic")
         log.info("%s: %s%s", shown(folder), outcome.state, outcome.reason and f". {outcome.reason}")
-        sweeps.leave_word(self.outcomes(Path(hydra.runtime.cwd, hydra.sweep.dir)), hydra.job.num, outcome)
+        sweeps.write_outcome(self.outcomes(Path(hydra.runtime.cwd, hydra.sweep.dir)), hydra.job.num, outcome)
 
     def outcomes(self, sweep: Path) -> Path:
         return sweep / f".outcomes-{self.token}"
 
 
 def _resume(folder: Path) -> None:
-    from mlirl.training.completing import go_on
+    from mlirl.training.completing import resume_run
 
-    run = go_on(open_deep_run(folder), job_start())
+    run = resume_run(open_deep_run(folder), job_start())
     print_summary(run.result, folder, run.experiment.algo.name)
 
 
@@ -123,7 +123,7 @@ def _check_launcher(arguments: list[str]) -> None:
 
 def _sum_up(sweep: Path, task: _Task) -> list[sweeps.Outcome]:
     """Print the count of each outcome and every failure, and return the failures."""
-    outcomes = sweeps.collect_word(task.outcomes(sweep))
+    outcomes = sweeps.read_outcomes(task.outcomes(sweep))
     failed = [outcome for outcome in outcomes if outcome.failed]
     print(f"\nSweep in {shown(sweep)}: {sweeps.tally(outcomes)}.", flush=True)
     for outcome in failed:

@@ -31,19 +31,17 @@ def job(config: DictConfig) -> None:
         with claim(folder, new=True):
             (_deep if config.env.kind == "control" else _exact)(config, folder, started)
         return
-    from mlirl.training.completing import go_on
+    from mlirl.training.completing import resume_run
 
     if not folder.samefile(Path.cwd()):
         with suppress(OSError):
             folder.rmdir()  # Hydra has made an empty folder, but the run goes on in its own.
     run, free = open_deep_run(config.resume), ("resume=", "steps=")
     given_before = run.facts.get("overrides", [])
-    if new := [
-        entry for entry in job_overrides() if not entry.startswith(free) and entry not in given_before
-    ]:
+    if new := [each for each in job_overrides() if not each.startswith(free) and each not in given_before]:
         raise InputError(f"A resumed run keeps the settings that it began with. Leave out {' '.join(new)}.")
     steps = config.steps if any(entry.startswith("steps=") for entry in job_overrides()) else None
-    print_summary(go_on(run, started, steps).result, run.folder, run.experiment.algo.name)
+    print_summary(resume_run(run, started, steps).result, run.folder, run.experiment.algo.name)
 
 
 def _deep(config: DictConfig, folder: Path, started: float) -> None:

@@ -24,6 +24,9 @@ from mlirl.demos.readers import files, layouts
 
 log = logging.getLogger(__name__)
 
+LATE_OPTIONS = ("time_limit", "ends", "action_range")  # These also apply to what has been read already.
+READING_OPTIONS = (*LATE_OPTIONS, "actions_path", "shifted", "autoreset", "split", "decimal", "axes")
+
 
 def load_demonstrations(
     path: Any,

@@ -17,7 +17,7 @@ from mlirl._core.images import has_images
 from mlirl._core.observations import children, numeric
 from mlirl._core.spaces import check_one_agent
 from mlirl._io.archives import reading
-from mlirl._io.files import is_json
+from mlirl._io.files import PathLike, is_json
 from mlirl.demos.demonstrations import Demonstrations
 from mlirl.demos.episodes import Episode
 from mlirl.demos.fields import structured
@@ -100,7 +100,7 @@ def _as_given(space: spaces.Space, observation: Any) -> np.ndarray:
 class SavedModel:
     """Acts as a Stable-Baselines3 model did. Unlike every reader, this runs code from the file."""
 
-    def __init__(self, path: Path, env: gymnasium.Env, *, vec_normalize: Path | None, seed: int) -> None:
+    def __init__(self, path: Path, env: gymnasium.Env, *, vec_normalize: PathLike | None, seed: int) -> None:
         import torch
         from stable_baselines3.common.save_util import load_from_zip_file
 
@@ -123,7 +123,7 @@ class SavedModel:
             )
         if vec_normalize is not None and str(vec_normalize) != "none":
             with reading(vec_normalize):
-                self._normalizer = pickle.loads(vec_normalize.read_bytes()).normalize_obs
+                self._normalizer = pickle.loads(Path(vec_normalize).read_bytes()).normalize_obs
         torch.manual_seed(seed)
 
     def predict(self, observation: Any, /, *, deterministic: bool) -> tuple[Any, Any]:

@@ -16,6 +16,7 @@ SLICES, TICKS, CELLS, PATH_STEPS = 3, 150, 60, 200
 # As shares of an input's reached range: how far the plots go beyond it, and what counts as near.
 MARGIN, NEAR = 0.25, 0.05
 GREY, BLUE = "#d0d0d0", "#0072b2"
+_MAPS = {"Reward": "viridis", "Deviation": "magma"}
 
 Steps = tuple[np.ndarray, np.ndarray | None, str]  # observations, actions, and their colour
 
@@ -99,10 +100,7 @@ def _states(axes: Any, around: _Surroundings) -> None:
 
 def _maps(panels: Sequence[Any], around: _Surroundings, inputs: list[int], names: Sequence[str]) -> None:
     ticks, *layers, unreached = around.grid(inputs, CELLS)
-    for axes, layer, title, colours in zip(
-        panels, layers, ("Reward", "Deviation"), ("viridis", "magma"), strict=True
-    ):
-        axes.figure.colorbar(
-            axes.pcolormesh(*ticks, np.ma.array(layer, mask=unreached), cmap=colours), ax=axes
-        )
+    for axes, layer, (title, colours) in zip(panels, layers, _MAPS.items(), strict=True):
+        mesh = axes.pcolormesh(*ticks, np.ma.array(layer, mask=unreached), cmap=colours)
+        axes.figure.colorbar(mesh, ax=axes)
         axes.set(title=title, xlabel=names[inputs[0]], ylabel=names[inputs[1]], facecolor=GREY)

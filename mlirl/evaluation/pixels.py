@@ -1,9 +1,7 @@
 """Which pixels a reward depends on: how far it moves when a patch is painted over with the background."""
 
 import copy
-import functools
 import itertools
-import operator
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +9,11 @@ import gymnasium as gym
 import numpy as np
 
 from mlirl._core.images import Frames
-from mlirl._core.memory import Memory
-from mlirl._core.observations import Keys
+from mlirl._core.observations import Keys, part_at
 from mlirl._io.files import save_figure
 from mlirl.demos.recording import play
 from mlirl.evaluation.scoring import EVALUATION_SEED, RandomPolicy
-from mlirl.images.camera import AREA, HIDDEN_SHARE, Camera, measure, shades
+from mlirl.images.camera import AREA, HIDDEN_SHARE, Camera, measure, normalized
 from mlirl.images.encoder import Encoder
 from mlirl.rewards import Reward
 from mlirl.sac import Policy
@@ -50,9 +47,8 @@ def plot_pixels(reward: Reward, policy: Policy, env: gym.Env, folder: Path) -> N
             top.imshow(shown, cmap="gray", vmin=0, vmax=1)
             top.set_title(title)
             # The mean has a scale of its own, since it spreads one object over all of its places.
-            drawn = bottom.imshow(
-                heat, cmap="magma", vmin=0, vmax=(heat if top is above[-1] else maps[examples]).max() + 1e-9
-            )
+            most = (heat if top is above[-1] else maps[examples]).max() + 1e-9
+            drawn = bottom.imshow(heat, cmap="magma", vmin=0, vmax=most)
             if top is above[-2]:
                 figure.colorbar(drawn, ax=below[:-1], location="left", pad=0.01, label="change in the reward")
             elif top is above[-1]:
@@ -98,22 +94,21 @@ def _steps(policy: Policy, env: gym.Env) -> tuple[list[Any], np.ndarray, np.ndar
     """Observations, their features and the actions, at every few steps and at each episode's last."""
     encoder, random, kept = policy.spaces.encoder, RandomPolicy(policy.spaces), []
     for episode in range(EPISODES):
-        played = itertools.islice(
-            play(random if episode % 2 else policy, env, EVALUATION_SEED + episode), STEPS + 1
-        )
+        actor = random if episode % 2 else policy
+        played = itertools.islice(play(actor, env, EVALUATION_SEED + episode), STEPS + 1)
         actions, seen = zip(*((step.action, copy.deepcopy(step.observation)) for step in played), strict=True)
         features = None
         for step, (observation, action) in enumerate(zip(seen, actions[1:], strict=False), 1):
-            features = encoder.step(observation, features) if isinstance(encoder, Memory) else None
+            features = encoder.step(observation, features)
             if step % STRIDE == 0 or step == len(seen) - 1:
-                kept.append((observation, encoder(observation) if features is None else features, action))
+                kept.append((observation, features, action))
     observations, *others = zip(*kept, strict=True)
     return list(observations), np.array(others[0]), np.array(others[1])
 
 
 def _stacks(observations: list[Any], keys: Keys, camera: Camera) -> np.ndarray:
-    images = (np.asarray(functools.reduce(operator.getitem, keys, each)) for each in observations)
-    return np.concatenate([shades(camera.form.read(each)[0], camera.size) for each in images])
+    images = (part_at(each, keys, "reward") for each in observations)
+    return np.concatenate([normalized(camera.form.read(each)[0], camera.size) for each in images])
 
 
 def _number_objects(panel: Any, picture: np.ndarray, camera: Camera) -> None:

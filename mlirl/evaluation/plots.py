@@ -63,22 +63,15 @@ def plot_reward(
     By default the observations have the names that a group's file gave them.
     A correlation is None if no true reward varies, or is known.
     """
-    scored = [
-        group
-        for index, (name, demos) in enumerate(groups.items())
-        if (group := _score(reward, name, f"C{index}", demos)) is not None
-    ]
+    scores = (_score(reward, name, f"C{index}", demos) for index, (name, demos) in enumerate(groups.items()))
+    scored = list(filter(None, scores))
     if not scored:
         raise InputError("There is nothing to plot: give episodes, with actions if the reward uses them.")
     if observation_names is None:
-        numbered = [f"observation {index}" for index in range(reward.observation_size)]
-        observation_names = next(
-            filter(None, (demos.observation_names for demos in groups.values())), numbered
-        )
-    if len(observation_names) != reward.observation_size:
-        raise InputError(
-            f"observation_names needs {reward.observation_size} names, not {len(observation_names)}."
-        )
+        given = filter(None, (demos.observation_names for demos in groups.values()))
+        observation_names = next(given, [f"observation {index}" for index in range(reward.observation_size)])
+    if (count := len(observation_names)) != reward.observation_size:
+        raise InputError(f"observation_names needs {reward.observation_size} names, not {count}.")
     effects, trends = _input_effects(reward, scored)
     names = [*observation_names, *(f"action {i}" for i in range(len(effects) - len(observation_names)))]
     order = np.argsort(-effects, kind="stable")[:_NAMED_INPUTS]

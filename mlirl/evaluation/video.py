@@ -58,11 +58,9 @@ def film(policy: Any, env_id: str, env_kwargs: Mapping[str, Any] | None, path: P
         video, filmed_return = _film(env, seed, actions)
     if not math.isclose(filmed_return, episode_return, rel_tol=1e-6, abs_tol=1e-6):
         logging.getLogger(__name__).warning(
-            "%s does not repeat an episode from its seed, so the video (return %.4g) does not show what the "
-            "policy did (return %.4g). Draw its random numbers from `self.np_random`.",
-            env_id,
-            filmed_return,
-            episode_return,
+            f"{env_id} does not repeat an episode from its seed, so the video (return {filmed_return:.4g}) "
+            f"does not show what the policy did (return {episode_return:.4g}). Draw its random numbers from "
+            "`self.np_random`."
         )
     with atomic_write(path) as stream:
         stream.write(video)

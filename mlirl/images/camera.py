@@ -130,7 +130,7 @@ def _powers(height: int, width: int) -> np.ndarray:
     return np.column_stack([np.ones_like(x), x, -down, x * x, down * down, -x * down]).astype(np.float32)
 
 
-def shades(frames: Frames, size: tuple[int, int]) -> Array:
+def normalized(frames: Frames, size: tuple[int, int]) -> Array:
     """Float32 from 0 to 1, averaged down to `size`."""
     values = frames.values
     images = np.ascontiguousarray(values, np.float32) if isinstance(values, np.ndarray) else values
@@ -197,7 +197,7 @@ class Camera:
 
     def features(self, frames: Frames) -> Array:
         used = self.form.frames if self.whole else len(self.readout)
-        images = shades(frames._replace(values=frames.values[:, -used:]), self.size)
+        images = normalized(frames._replace(values=frames.values[:, -used:]), self.size)
         xp, readout = library(images), self.readout.reshape(-1, len(self.names))
         if self.padded and not self.whole:
             filled = [images[:, -1]]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,9 @@ from gymnasium import spaces
 from mlirl._core.centring import Centring
 from mlirl._core.errors import InputError
 from mlirl._core.images import OtherImages, picture_axis
-from mlirl._core.memory import Memory, Remembering
-from mlirl._core.observations import Keys, flatten_given, names_in, parts_of
-from mlirl._core.spaces import Features, Spaces, build_space, describe_space, env_name
+from mlirl._core.memory import Memory
+from mlirl._core.observations import Keys, flatten_given, names_in, part_at, parts_of, spelled
+from mlirl._core.spaces import Encoding, Features, Spaces, build_space, describe_space, env_name
 from mlirl._io.archives import check_unpacked_size, read_archive, rebuilding, write_archive
 from mlirl.images.camera import Camera, library
 
@@ -23,13 +24,13 @@ FORMAT_VERSION = 1
 ENCODER_FILE = "encoder.npz"
 
 
-class Encoder:
+class Encoder(Encoding):
     """Each image goes through its camera, and the other parts are flattened as ever."""
 
     def __init__(self, observation: spaces.Space, cameras: Mapping[Keys, Camera]) -> None:
         self.observation, self.cameras = build_space(describe_space(observation)), dict(cameras)
         self.parts = list(parts_of(self.observation))
-        self.names: list[str] = []
+        self.names = []
         self.columns: dict[Keys, slice] = {}
         for keys, part in self.parts:
             start = len(self.names)
@@ -39,34 +40,21 @@ class Encoder:
                 self.names += names_in(part, keys)
             self.columns[keys] = slice(start, len(self.names))
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Encoder":
-        return self  # It never changes, and networks are copied with their spaces.
-
     def __call__(self, given: Any, taker: str = "encoder") -> np.ndarray:
-        """(features,) for one observation, or (rows, features) for a batch. Features pass as they are."""
         if isinstance(given, list) and given and isinstance(given[0], Mapping):
             return np.stack([self(one, taker) for one in given])
-        if self._are_features(given):
+        if self._is_flat(given, len(self.names)):
             return np.asarray(given, np.float32)
         blocks = []
         for keys, part in self.parts:
-            values = _reach(given, keys, taker)
+            values = part_at(given, keys, taker)
             if keys in self.cameras:
                 blocks.append(self._see(values, keys, taker))
             else:
-                blocks.append(flatten_given(part, values, f"{taker}, for {_place(keys)},"))
+                blocks.append(flatten_given(part, values, f"{taker}, for {spelled(keys)},"))
         if len({block.shape[:-1] for block in blocks}) > 1:
             raise InputError(f"The {taker} takes the same number of rows in each part of the observations.")
         return np.concatenate(blocks, -1)
-
-    def _are_features(self, given: Any) -> bool:
-        if (
-            not isinstance(given, np.ndarray)
-            or given.ndim not in (1, 2)
-            or given.shape == self.observation.shape
-        ):
-            return False
-        return given.shape[-1] == len(self.names) and given.dtype.kind == "f"
 
     def _see(self, values: np.ndarray, keys: Keys, taker: str) -> np.ndarray:
         camera = self.cameras[keys]
@@ -74,8 +62,8 @@ class Encoder:
             frames, is_batch = camera.form.read(values)
         except OtherImages as why:
             raise InputError(
-                f"The {taker} takes {_place(keys)} as {camera.form}, not of shape {values.shape}{why}. "
-                + _way_out(camera, values.shape)
+                f"The {taker} takes {spelled(keys)} as {camera.form}, not of shape {values.shape}{why}. "
+                + _advice(camera, values.shape)
             ) from None
         features = camera(frames)
         return features if is_batch else features[0]
@@ -95,22 +83,15 @@ class Encoder:
         for keys, part in self.parts:
             other, camera = others.get(keys), self.cameras.get(keys)
             if other is None:
-                gives = ", ".join(map(_place, others))
-                raise InputError(f"The {what} takes {_place(keys)}, but {env_name(env)} gives {gives}.")
+                gives = ", ".join(map(spelled, others))
+                raise InputError(f"The {what} takes {spelled(keys)}, but {env_name(env)} gives {gives}.")
             shape = other.shape or ()
             if not (camera.form.takes(shape) if camera else spaces.flatdim(other) == spaces.flatdim(part)):
-                raise InputError(
-                    f"The {what} takes {_place(keys)} of shape {part.shape}, but {env_name(env)} gives "
-                    f"{shape}. "
-                    + (
-                        _way_out(camera, shape)
-                        if camera
-                        else "Choose an environment with the same observations."
-                    )
-                )
+                advice = _advice(camera, shape) if camera else "Choose one with the same observations."
+                takes = f"The {what} takes {spelled(keys)} of shape {part.shape}"
+                raise InputError(f"{takes}, but {env_name(env)} gives {shape}. {advice}")
 
     def stacking(self, env: gym.Env) -> gym.Env:
-        """The environment, with its frames stacked if it gives them singly and the encoder takes stacks."""
         (keys, camera), *_ = self.cameras.items()
         part = dict(parts_of(env.observation_space)).get(keys)
         is_single = part is not None and _is_one_frame(camera, part.shape or ())
@@ -143,65 +124,54 @@ def _take_encoder(header: dict[str, Any], arrays: dict[str, np.ndarray], file: P
             if camera(camera.form.arranged(blank)).shape != (1, len(camera.names)):
                 raise ValueError("the features do not fit their names")
         encoder = Encoder(build_space(header["encoder"]["observation"]), cameras)
-        if not cameras or any(
-            dict(encoder.parts)[keys].shape != cameras[keys].form.shape for keys in cameras
-        ):
+        shapes = {keys: part.shape for keys, part in encoder.parts}
+        if not cameras or any(shapes[keys] != camera.form.shape for keys, camera in cameras.items()):
             raise ValueError("the cameras do not fit the observation")
     return encoder
 
 
 def with_encoder(own: Spaces, header: dict[str, Any], arrays: dict[str, np.ndarray], file: Path) -> Spaces:
     """The spaces of a reward's or policy's file, with the encoder that it may hold."""
-    encoder: Any = _take_encoder(header, arrays, file) if "encoder" in header else None
-    if "centring" in header:
-        encoder = Centring(**header["centring"])
-    if "memory" in header:
-        encoder = Memory.from_description(header["memory"], encoder)
+    encoder = outer_encoder(header, _take_encoder(header, arrays, file) if "encoder" in header else None)
     if encoder is not None and len(encoder.names) != own.observation_size:
         raise ValueError("the encoder does not fit the first layer")
     return replace(own, encoder=encoder)
+
+
+def outer_encoder(header: Mapping[str, Any], inner: Encoder | None) -> Encoding | None:
+    """The centring or the memory that a header describes, or else the encoder of images."""
+    if "centring" in header:
+        return Centring(**header["centring"])
+    return Memory.from_description(header["memory"], inner) if "memory" in header else inner
 
 
 def load_encoder(file: Path) -> Encoder:
     return _take_encoder(*read_archive(file, "encoder", FORMAT_VERSION), file)
 
 
-def encoded(env: gym.Env, encoder: Encoder | Memory | Centring | None) -> gym.Env:
-    if isinstance(encoder, Memory):
-        return Remembering(env, encoder)
+def encoded(env: gym.Env, encoder: Encoding | None) -> gym.Env:
     return env if encoder is None else _Encoded(env, encoder)
 
 
-class _Encoded(gym.ObservationWrapper):
-    """Gives features in place of images. Nothing beyond this wrapper holds a frame."""
+class _Encoded(gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """Gives features in place of the observations. Nothing beyond this wrapper holds a frame."""
 
-    def __init__(self, env: gym.Env, encoder: Encoder | Centring) -> None:
+    def __init__(self, env: gym.Env, encoder: Encoding) -> None:
         encoder.check_fits(env, "run's encoder")
-        super().__init__(env)
+        gym.utils.RecordConstructorArgs.__init__(self, encoder=encoder)
+        gym.Wrapper.__init__(self, env)
         self.observation_space, self.observation_names = Features(encoder), encoder.names
-        self._encoder = encoder
+        self._encode = partial(encoder.step, taker="run's encoder")
 
-    def observation(self, observation: Any) -> np.ndarray:
-        return self._encoder(observation, "run's encoder")
+    def reset(self, **arguments: Any) -> tuple[np.ndarray, dict[str, Any]]:
+        observation, info = self.env.reset(**arguments)
+        self._features = self._encode(observation)
+        return self._features.copy(), info
 
-
-def _reach(given: Any, keys: Keys, taker: str) -> np.ndarray:
-    try:
-        for key in keys:
-            given = given[str(key) if isinstance(given, np.ndarray | np.void) else key]
-        values = np.asarray(given)
-        if values.dtype.kind not in "biuf":
-            raise TypeError(values.dtype)
-    except (LookupError, TypeError, ValueError) as error:
-        raise InputError(
-            f"The {taker} finds no array of numbers in {_place(keys)}. "
-            "Pass them as the environment gives them."
-        ) from error
-    return values
-
-
-def _place(keys: Keys) -> str:
-    return "observations" + "".join(f"[{key!r}]" for key in keys)
+    def step(self, action: Any) -> Any:
+        observation, *others = self.env.step(action)
+        self._features = self._encode(observation, self._features)
+        return self._features.copy(), *others
 
 
 def _is_one_frame(camera: Camera, shape: tuple[int, ...]) -> bool:
@@ -209,11 +179,9 @@ def _is_one_frame(camera: Camera, shape: tuple[int, ...]) -> bool:
     return form.frames > 1 and not form.takes(shape) and form.takes((form.frames, *shape))
 
 
-def _way_out(camera: Camera, shape: tuple[int, ...]) -> str:
+def _advice(camera: Camera, shape: tuple[int, ...]) -> str:
     if _is_one_frame(camera, shape) or _is_one_frame(camera, shape[1:]):
-        return (
-            f"Stack single frames with gymnasium.wrappers.FrameStackObservation(env, {camera.form.frames})."
-        )
+        return f"Stack the frames with gymnasium.wrappers.FrameStackObservation(env, {camera.form.frames})."
     if picture_axis(shape) is None:
         return "It was learned from images."
     return "Draw them as they were drawn for learning: the same view, size, colours and range."

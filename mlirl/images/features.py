@@ -30,16 +30,16 @@ from mlirl.images.search import CLIP, Search
 
 CLIPS = 64
 SCENE_FEATURES = 10
-LEAST_WORTH = 0.1
+LEAST_GAIN = 0.1
 LEAST_REACH = 0.1  # pixels
 SPEED_NOISE = 0.2  # a speed is taken over more frames until its noise is below this share
 AHEAD = 3  # steps, over which an action's effect rises above the noise of a track
-FOLDS, BUMPS = 4, 100
+FOLDS, FOURIER_FEATURES = 4, 100
 CLEAR = 2.5  # standard errors, over episodes
 
 
 @dataclass
-class Film:
+class Video:
     """An episode as one camera saw it."""
 
     frames: np.ndarray  # (T + 1, channels, height, width), uint8
@@ -47,7 +47,7 @@ class Film:
     is_random: bool
 
 
-class Course(NamedTuple):
+class Trajectory(NamedTuple):
     places: np.ndarray  # (T + 1, numbers)
     actions: np.ndarray | None
 
@@ -64,22 +64,22 @@ class _Place(NamedTuple):
 
 
 def fit_camera(
-    form: ImageFormat, films: Sequence[Film], rng: np.random.Generator, padded: bool
+    form: ImageFormat, videos: Sequence[Video], rng: np.random.Generator, padded: bool
 ) -> Fitted | None:
     """None if nothing in the frames changes."""
-    search = Search(torch.from_numpy(_clips(films, rng)))
+    search = Search(torch.from_numpy(_clips(videos, rng)))
     detectors, places = search.detectors, list[_Place]()
-    measures = [np.empty((len(film.frames), 0)) for film in films]
+    measures = [np.empty((len(video.frames), 0)) for video in videos]
     if detectors:
-        detectors = _relevant(search, _with_hiders(detectors, films), films)
-        detectors = _with_hiders(detectors, films)  # Some that hid others may be gone.
-        measures = [rows.reshape(len(rows), -1) for rows in _measured(films, detectors)]
+        detectors = _relevant(search, _with_occlusion(detectors, videos), videos)
+        detectors = _with_occlusion(detectors, videos)  # Some that hid others may be gone.
+        measures = [rows.reshape(len(rows), -1) for rows in _measured(videos, detectors)]
         places = _object_places(measures, detectors)
-    scene = _scene(films) if not places or search.share_unexplained > 0.5 else None
+    scene = _scene(videos) if not places or search.share_unexplained > 0.5 else None
     if scene is not None:
-        views = [np.concatenate([coarse(block) @ scene for block in _blocks(film)]) for film in films]
+        views = [np.concatenate([coarse(block) @ scene for block in _blocks(video)]) for video in videos]
         # Scenery that merely drifts tells nothing, but a camera that the agent carries sees only scenery.
-        if places and not is_steered(_courses(films, views, random=True)):
+        if places and not is_controllable(_trajectories(videos, views, random=True)):
             scene = None
         else:
             measures = [np.hstack(pair) for pair in zip(measures, views, strict=True)]
@@ -91,12 +91,12 @@ def fit_camera(
     names, readout, limits = _readout(places, measures, form.frames)
     camera = Camera(form, names, readout, limits, detectors=detectors, scene=scene, padded=padded)
     tracks = [rows @ np.column_stack([place.weights for place in places]) for rows in measures]
-    return Fitted(camera, form.frames == 1 and has_momentum(_courses(films, tracks)))
+    return Fitted(camera, form.frames == 1 and has_momentum(_trajectories(videos, tracks)))
 
 
-def _clips(films: Sequence[Film], rng: np.random.Generator) -> np.ndarray:
+def _clips(videos: Sequence[Video], rng: np.random.Generator) -> np.ndarray:
     """A third from the demonstrations, which show little of the picture, and often one object on another."""
-    groups = [[film for film in films if film.is_random == kind] for kind in (False, True, True)]
+    groups = [[video for video in videos if video.is_random == kind] for kind in (False, True, True)]
     groups = [group for group in groups if group]
     clips = []
     for index in range(CLIPS):
@@ -107,34 +107,39 @@ def _clips(films: Sequence[Film], rng: np.random.Generator) -> np.ndarray:
     return np.stack(clips) / np.float32(255)
 
 
-def _blocks(film: Film) -> Iterator[np.ndarray]:
-    return (block / np.float32(255) for block in in_blocks(film.frames))
+def _blocks(video: Video) -> Iterator[np.ndarray]:
+    return (block / np.float32(255) for block in in_blocks(video.frames))
 
 
-def _measured(films: Sequence[Film], detectors: list[Detector]) -> list[np.ndarray]:
+def _measured(videos: Sequence[Video], detectors: list[Detector]) -> list[np.ndarray]:
     return [
-        np.concatenate([measure(block, detectors).astype(float) for block in _blocks(film)]) for film in films
+        np.concatenate([measure(block, detectors).astype(float) for block in _blocks(video)])
+        for video in videos
     ]
 
 
-def _courses(films: Sequence[Film], tracks: Sequence[np.ndarray], random: bool | None = None) -> list[Course]:
-    pairs = zip(films, tracks, strict=True)
-    return [Course(track, film.actions) for film, track in pairs if random in (None, film.is_random)]
+def _trajectories(
+    videos: Sequence[Video], tracks: Sequence[np.ndarray], random: bool | None = None
+) -> list[Trajectory]:
+    pairs = zip(videos, tracks, strict=True)
+    return [Trajectory(track, video.actions) for video, track in pairs if random in (None, video.is_random)]
 
 
-def _relevant(search: Search, detectors: list[Detector], films: Sequence[Film]) -> list[Detector]:
+def _relevant(search: Search, detectors: list[Detector], videos: Sequence[Video]) -> list[Detector]:
     """What may be scenery or a phantom stays only if the actions move it, or if the demonstrator heeds it."""
-    measures = _measured(films, detectors)
-    tried = [(film, rows) for film, rows in zip(films, measures, strict=True) if film.is_random]
+    measures = _measured(videos, detectors)
+    tried = [(video, rows) for video, rows in zip(videos, measures, strict=True) if video.is_random]
     if len(detectors) == 1 or not tried:
         return detectors
 
-    def of(objects: np.ndarray | list[int], random: bool) -> list[Course]:
-        return _courses(films, [rows[:, objects, :AREA].reshape(len(rows), -1) for rows in measures], random)
+    def of(objects: np.ndarray | list[int], random: bool) -> list[Trajectory]:
+        return _trajectories(
+            videos, [rows[:, objects, :AREA].reshape(len(rows), -1) for rows in measures], random
+        )
 
-    def echoes(index: int) -> bool:
+    def shows_last_action(index: int) -> bool:
         """A mark of the last action, such as an arrow, would teach the policy to copy itself."""
-        actions = [film.actions for film, _ in tried if film.actions is not None]
+        actions = [video.actions for video, _ in tried if video.actions is not None]
         return any(
             left_unexplained(actions, [rows[1:, index, kind] for _, rows in tried]) < 0.5
             for kind in (X, Y, AREA)
@@ -142,23 +147,23 @@ def _relevant(search: Search, detectors: list[Detector], films: Sequence[Film]) 
 
     areas = np.concatenate([rows[:, :, AREA] for _, rows in tried])
     steady = (np.abs(areas / [each.area for each in detectors] - 1) < 0.35).mean(0) > 0.75
-    real = np.array([not echoes(index) for index in range(len(detectors))])
-    steered = real & [is_steered(of([index], random=True)) for index in range(len(detectors))]
+    real = np.array([not shows_last_action(index) for index in range(len(detectors))])
+    controllable = real & [is_controllable(of([index], random=True)) for index in range(len(detectors))]
     kept = steady & search.distinct
-    if not (kept & steered).any():
-        kept[(2 * steered + search.moving).argmax()] = True
+    if not (kept & controllable).any():
+        kept[(2 * controllable + search.moving).argmax()] = True
 
-    def worth(index: int) -> float:
+    def gain_of(index: int) -> float:
         known, own = ([each.places for each in of(objects, random=True)] for objects in (kept, [index]))
-        news = beyond_linear(known, own)
-        if left_unexplained(known, news) < 0.3:
+        residuals = beyond_linear(known, own)
+        if left_unexplained(known, residuals) < 0.3:
             return 0.0
-        if steady[index] and is_steered(_courses([film for film, _ in tried], news)):
+        if steady[index] and is_controllable(_trajectories([video for video, _ in tried], residuals)):
             return 1.0
-        return guidance(of([index], random=False), of(kept, random=False))
+        return predictive_gain(of([index], random=False), of(kept, random=False))
 
     doubtful = np.flatnonzero(real & ~kept).tolist()
-    while gains := {index: gain for index in doubtful if (gain := worth(index)) > LEAST_WORTH}:
+    while gains := {index: gain for index in doubtful if (gain := gain_of(index)) > LEAST_GAIN}:
         kept[max(gains, key=gains.__getitem__)] = True
         doubtful = [index for index in gains if not kept[index]]
     # A detector that ignores those before it needs them, whether they matter or not.
@@ -166,13 +171,13 @@ def _relevant(search: Search, detectors: list[Detector], films: Sequence[Film]) 
     return [each._replace(silent=not kept[i]) for i, each in enumerate(detectors) if kept[i] or i < needed]
 
 
-def _with_hiders(detectors: list[Detector], films: Sequence[Film]) -> list[Detector]:
+def _with_occlusion(detectors: list[Detector], videos: Sequence[Video]) -> list[Detector]:
     """An object that dwindles beside another is behind it, as a goal that has been reached.
 
     Otherwise it is taken to be where it usually dwindles, such as at the edge by which it leaves.
     """
     detectors = [detector._replace(behind=-1) for detector in detectors]
-    measures = np.concatenate(_measured(films, detectors))
+    measures = np.concatenate(_measured(videos, detectors))
     result, radii = [], np.sqrt(2 * np.median(measures[:, :, SPREAD], 0).clip(0))
     for index, detector in enumerate(detectors):
         share = measures[:, index, AREA] / detector.area
@@ -188,10 +193,8 @@ def _with_hiders(detectors: list[Detector], films: Sequence[Film]) -> list[Detec
 
 def _object_places(measures: list[np.ndarray], detectors: list[Detector]) -> list[_Place]:
     """Where each object is, and then whatever of its shape those places do not tell."""
-    rows, picks = (
-        np.concatenate(measures),
-        np.eye(measures[0].shape[1]).reshape(len(detectors), len(MEASURES), -1),
-    )
+    rows = np.concatenate(measures)
+    picks = np.eye(rows.shape[1]).reshape(len(detectors), len(MEASURES), -1)
     shown = [(pick, each) for pick, each in zip(picks, detectors, strict=True) if not each.silent]
     places: list[_Place] = []
     for number, (pick, detector) in enumerate(shown, 1):
@@ -229,10 +232,10 @@ def _decorrelated(place: _Place, earlier: list[_Place], measures: list[np.ndarra
     return [place]
 
 
-def _scene(films: Sequence[Film]) -> np.ndarray | None:
+def _scene(videos: Sequence[Video]) -> np.ndarray | None:
     """The leading principal components of the coarse frames, each scaled to a deviation of 1."""
-    stride = -(-sum(len(film.frames) for film in films) // 1000)
-    rows = np.concatenate([coarse(film.frames[::stride] / np.float32(255)) for film in films])
+    stride = -(-sum(len(video.frames) for video in videos) // 1000)
+    rows = np.concatenate([coarse(video.frames[::stride] / np.float32(255)) for video in videos])
     _, sizes, directions = np.linalg.svd(rows - rows.mean(0), full_matrices=False)
     count = int((sizes[:SCENE_FEATURES] > 0.03 * sizes[0] + 1e-3).sum())
     return directions[:count].T * (len(rows) ** 0.5 / sizes[:count]) if count else None
@@ -264,38 +267,38 @@ def noise_of(tracks: Sequence[np.ndarray]) -> float:
     return float(np.quantile(sizes, 0.68) / np.sqrt(20))
 
 
-def is_steered(courses: Sequence[Course]) -> bool:
+def is_controllable(trajectories: Sequence[Trajectory]) -> bool:
     """Whether random actions tell where the places go next, beyond their own past."""
-    rows = [_moments(course) for course in courses if len(course.places) > AHEAD + 1]
-    return _gain(rows, bent=False) > 0.03
+    rows = [_regressors(trajectory) for trajectory in trajectories if len(trajectory.places) > AHEAD + 1]
+    return _gain(rows, nonlinear=False) > 0.03
 
 
-def has_momentum(courses: Sequence[Course]) -> bool:
+def has_momentum(trajectories: Sequence[Trajectory]) -> bool:
     """Whether the last move tells the next, beyond the place and the action."""
     rows = []
-    for course in (course for course in courses if len(course.places) > AHEAD + 1):
-        past, pushes, moves = _moments(course)
+    for trajectory in (trajectory for trajectory in trajectories if len(trajectory.places) > AHEAD + 1):
+        past, controls, moves = _regressors(trajectory)
         place, move = np.hsplit(past, 2)
-        rows.append((np.hstack([place, pushes]), move, moves))
-    return _gain(rows, bent=False) > 0.3
+        rows.append((np.hstack([place, controls]), move, moves))
+    return _gain(rows, nonlinear=False) > 0.3
 
 
-def guidance(tested: Sequence[Course], known: Sequence[Course]) -> float:
+def predictive_gain(tested: Sequence[Trajectory], known: Sequence[Trajectory]) -> float:
     """How far the tested places tell what the demonstrator does, beyond the known ones."""
     rows = []
     for own, others in zip(tested, known, strict=True):
         if len(own.places) > AHEAD + 1:
-            past, _, moves = _moments(others)
+            past, _, moves = _regressors(others)
             rows.append(
-                (past, _moments(own)[0], moves if own.actions is None else own.actions[1 : len(past) + 1])
+                (past, _regressors(own)[0], moves if own.actions is None else own.actions[1 : len(past) + 1])
             )
     # With too few episodes to tell, it is safer to keep an object than to lose it.
-    return 1.0 if len(rows) < 2 * FOLDS else max(_gain(rows, bent=False), _gain(rows, bent=True))
+    return 1.0 if len(rows) < 2 * FOLDS else max(_gain(rows, nonlinear=False), _gain(rows, nonlinear=True))
 
 
 def left_unexplained(inputs: Sequence[np.ndarray], targets: Sequence[np.ndarray]) -> float:
     """The share of the targets' variance that no smooth function of the inputs gives."""
-    return float(_errors(inputs, [rows.reshape(len(rows), -1) for rows in targets], bent=True).mean())
+    return float(_errors(inputs, [rows.reshape(len(rows), -1) for rows in targets], nonlinear=True).mean())
 
 
 def beyond_linear(inputs: Sequence[np.ndarray], targets: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -304,18 +307,18 @@ def beyond_linear(inputs: Sequence[np.ndarray], targets: Sequence[np.ndarray]) -
     return [target - design @ law for design, target in zip(designs, targets, strict=True)]
 
 
-def _moments(course: Course) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _regressors(trajectory: Trajectory) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each step: its place and last move, the actions ahead, and the move that follows."""
-    places, count = course.places, len(course.places) - AHEAD - 1
-    now, pushes = places[1 : count + 1], np.empty((count, 0))
-    if course.actions is not None:
-        pushes = np.sum([(AHEAD - lag) * course.actions[1 + lag :][:count] for lag in range(AHEAD)], 0)
-        # What a push does may depend on the place, as it does for anything that turns.
-        pushes = np.hstack([pushes, (pushes[:, :, None] * now[:, None]).reshape(count, -1)])
-    return np.hstack([now, now - places[:count]]), pushes, places[AHEAD + 1 :] - now
+    places, count = trajectory.places, len(trajectory.places) - AHEAD - 1
+    now, controls = places[1 : count + 1], np.empty((count, 0))
+    if trajectory.actions is not None:
+        controls = np.sum([(AHEAD - lag) * trajectory.actions[1 + lag :][:count] for lag in range(AHEAD)], 0)
+        # What an action does may depend on the place, as it does for anything that turns.
+        controls = np.hstack([controls, (controls[:, :, None] * now[:, None]).reshape(count, -1)])
+    return np.hstack([now, now - places[:count]]), controls, places[AHEAD + 1 :] - now
 
 
-def _gain(rows: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]], bent: bool) -> float:
+def _gain(rows: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]], nonlinear: bool) -> float:
     """The share of the error in the third of each triple that the second removes, beside the first.
 
     It is 0 if it could be chance.
@@ -324,28 +327,29 @@ def _gain(rows: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]], bent: bool)
         return 0.0
     base, extra, targets = zip(*rows, strict=True)
     both = [np.hstack(pair) for pair in zip(base, extra, strict=True)]
-    before, after = (_errors(inputs, targets, bent) for inputs in (base, both))
+    before, after = (_errors(inputs, targets, nonlinear) for inputs in (base, both))
     gains = before - after
     is_clear = gains.mean() > CLEAR * gains.std() / np.sqrt(len(gains))
     return float(gains.mean() / before.mean()) if is_clear else 0.0
 
 
-def _errors(inputs: Sequence[np.ndarray], targets: Sequence[np.ndarray], bent: bool) -> np.ndarray:
+def _errors(inputs: Sequence[np.ndarray], targets: Sequence[np.ndarray], nonlinear: bool) -> np.ndarray:
     """One for each episode, as a share of the targets' variance."""
     folds = np.concatenate([np.full(len(rows), index % FOLDS) for index, rows in enumerate(inputs)])
     # The targets share one scale, or an axis along which nothing moves would count by its noise.
     design, wanted = _standardized(np.concatenate(inputs), 0), _standardized(np.concatenate(targets), None)
-    if bent:
+    if nonlinear:
         rng = np.random.default_rng(0)
-        slopes = rng.normal(size=(design.shape[1], BUMPS)) * 1.5 / np.sqrt(design.shape[1])
-        design = np.hstack([design, 0.3 * np.cos(design @ slopes + rng.uniform(0, 2 * np.pi, BUMPS))])
+        slopes = rng.normal(size=(design.shape[1], FOURIER_FEATURES)) * 1.5 / np.sqrt(design.shape[1])
+        design = np.hstack(
+            [design, 0.3 * np.cos(design @ slopes + rng.uniform(0, 2 * np.pi, FOURIER_FEATURES))]
+        )
     design, errors = np.column_stack([design, np.ones(len(design))]), np.zeros_like(wanted)
     for fold in range(FOLDS):
         seen, held = design[folds != fold], folds == fold
         ridge = (1e-3 * len(seen) + 1e-9) * np.eye(design.shape[1])
-        errors[held] = wanted[held] - design[held] @ np.linalg.solve(
-            seen.T @ seen + ridge, seen.T @ wanted[~held]
-        )
+        weights = np.linalg.solve(seen.T @ seen + ridge, seen.T @ wanted[~held])
+        errors[held] = wanted[held] - design[held] @ weights
     # A few jumps would outweigh all the other steps.
     squares = np.square(errors)
     squares = np.minimum(squares, np.quantile(squares, 0.95, axis=0))

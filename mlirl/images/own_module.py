@@ -1,13 +1,15 @@
 """A user's own module as a camera. The run keeps it as plain data, and never changes its weights."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mlirl._core.errors import InputError
+from mlirl._core.errors import InputError, cause
 from mlirl._core.images import ImageFormat
-from mlirl._core.spaces import cause
-from mlirl._io.modules import as_graph
+from mlirl._core.observations import Keys
+from mlirl._io.modules import as_graph, build_module
 from mlirl.images.camera import Camera
 
 MOST_FEATURES = 1024
@@ -23,8 +25,15 @@ class _Call(nn.Module):
         return self.module(images).flatten(1)
 
 
+def own_cameras(
+    source: Any, seed: int, formats: dict[Keys, ImageFormat], padded: dict[Keys, bool]
+) -> dict[Keys, Camera]:
+    module = build_module(source, seed, "encoder")
+    return {keys: _camera(module, form, padded.get(keys, False)) for keys, form in formats.items()}
+
+
 @torch.no_grad()
-def own_camera(module: nn.Module, form: ImageFormat, padded: bool) -> Camera:
+def _camera(module: nn.Module, form: ImageFormat, padded: bool) -> Camera:
     """It gets a whole stack as channels if it takes that, and otherwise each frame by itself."""
     name, call, failures = type(module).__name__, _Call(module), []
     for frames in dict.fromkeys((form.frames, 1)):

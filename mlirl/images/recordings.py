@@ -13,11 +13,11 @@ from gymnasium import spaces
 
 from mlirl._core.errors import InputError
 from mlirl._core.images import Frames, ImageFormat, OtherImages, is_image, picture_axis
-from mlirl._core.observations import Keys, parts_of
+from mlirl._core.observations import Keys, part_at, parts_of
 from mlirl._core.spaces import Spaces, env_name
 from mlirl.demos import Demonstrations
 from mlirl.demos.fitting import Misfit, flatten_rows
-from mlirl.images.camera import in_blocks, shades, working_size
+from mlirl.images.camera import in_blocks, normalized, working_size
 from mlirl.images.encoder import Encoder
 
 log = logging.getLogger(__name__)
@@ -25,12 +25,12 @@ log = logging.getLogger(__name__)
 COLOUR_BINS = 6
 FIRST_SEED = 2**29  # far from those of training and of scoring
 LONGEST_EPISODE = 50  # many starts show many goals
-HOLDS = (1, 3, 10)  # steps for which an action is kept
-GLANCE = 50  # steps, enough to tell the images' format
+ACTION_REPEATS = (1, 3, 10)  # steps for which an action is kept
+FIRST_STEPS = 50  # enough to tell the images' format
 
 
 @dataclass(frozen=True)
-class Footage:
+class RecordedImages:
     """One image of a recording, episode by episode. `own` is its format, and `wanted` the environment's."""
 
     episodes: list[np.ndarray]
@@ -62,13 +62,13 @@ def reduced(frames: Frames, form: ImageFormat) -> np.ndarray:
     """Each stack's newest frame at the working size: uint8 of shape (rows, channels, height, width)."""
     blocks = (frames._replace(values=block) for block in in_blocks(frames.values[:, -1]))
     return np.concatenate(
-        [np.rint(255 * shades(block, working_size(form))).astype(np.uint8) for block in blocks]
+        [np.rint(255 * normalized(block, working_size(form))).astype(np.uint8) for block in blocks]
     )
 
 
-def footage_of(
+def recorded_images(
     demos: Demonstrations, space: spaces.Space, keys: Keys, wanted: ImageFormat, name: str
-) -> Footage:
+) -> RecordedImages:
     """`name` is the environment's. Refuses what cannot be converted with certainty."""
     episodes = _part(demos, space, keys, name)
     shape, place = episodes[0].shape[1:], f" under {'/'.join(map(str, keys))}" * bool(keys)
@@ -83,7 +83,7 @@ def footage_of(
         ) from None
     if own != wanted:
         log.info(f"{demos.source} has {own}{place}. They are converted to those of {name}: {wanted}.")
-    return Footage(episodes, own, wanted)
+    return RecordedImages(episodes, own, wanted)
 
 
 def _format(episodes: list[np.ndarray], wanted: ImageFormat) -> ImageFormat:
@@ -93,52 +93,47 @@ def _format(episodes: list[np.ndarray], wanted: ImageFormat) -> ImageFormat:
     own = wanted if shape == wanted.shape and len(shape) > 3 else ImageFormat.of(episodes)
     if shape == wanted.shape and (own.frames == 1 or wanted.frames == 1):
         own = wanted  # Lossy compression, for one, hides that frames move up.
-    has_alpha = (own.channels, wanted.channels) == (4, 3) and np.ptp(
-        own.arranged(episodes[0]).values[:, :, 3]
-    ) == 0
+    has_alpha = (own.channels, wanted.channels) == (4, 3)
+    has_alpha = has_alpha and not np.ptp(own.arranged(episodes[0]).values[:, :, 3])
     if not wanted.has_size(own.size) or not (own.channels == wanted.channels or has_alpha):
         raise OtherImages
     low, high = wanted.range_of(*episodes)
     return replace(own, low=low, high=high)
 
 
-def in_colours_of(footage: Footage, drawn: Sequence[np.ndarray], source: str) -> Footage:
+def in_colours_of(images: RecordedImages, drawn: Sequence[np.ndarray], source: str) -> RecordedImages:
     """Mend frames saved as blue, green, red. `drawn` holds the environment's own, `reduced`."""
-    if footage.wanted.channels != 3:
-        return footage
-    count = len(footage.episodes)
-    recorded = [footage.newest(episode, slice(0, 50, 10)) for episode in range(0, count, -(-count // 20))]
+    if images.wanted.channels != 3:
+        return images
+    count = len(images.episodes)
+    recorded = [images.newest(episode, slice(0, 50, 10)) for episode in range(0, count, -(-count // 20))]
     own, wanted = _palette(recorded), _palette([frames[:50:10] for frames in drawn])
     if np.square(own.T - wanted).sum() >= 0.25 * np.square(own - wanted).sum():
-        return footage
+        return images
     log.info(f"{source} has red and blue exchanged, going by the environment. That is undone.")
-    return replace(footage, reversed_colours=True)
+    return replace(images, reversed_colours=True)
 
 
-def _palette(films: Sequence[np.ndarray]) -> np.ndarray:
+def _palette(videos: Sequence[np.ndarray]) -> np.ndarray:
     """Roots of the colours' shares, so that a small object counts beside the background."""
-    bins = (np.concatenate(films).swapaxes(0, 1).reshape(3, -1) // math.ceil(256 / COLOUR_BINS)).astype(int)
+    bins = (np.concatenate(videos).swapaxes(0, 1).reshape(3, -1) // math.ceil(256 / COLOUR_BINS)).astype(int)
     counts = np.bincount(np.ravel_multi_index(tuple(bins), (COLOUR_BINS,) * 3), minlength=COLOUR_BINS**3)
     return np.sqrt(counts / counts.sum()).reshape((COLOUR_BINS,) * 3)
 
 
 def as_features(
-    demos: Demonstrations, encoder: Encoder, footage: Mapping[Keys, Footage], name: str
+    demos: Demonstrations, encoder: Encoder, images: Mapping[Keys, RecordedImages], name: str
 ) -> Demonstrations:
     columns = []
     for keys, part in encoder.parts:
         if (camera := encoder.cameras.get(keys)) is not None:
-            stacks = map(footage[keys].stacks, range(len(demos)))
+            stacks = map(images[keys].stacks, range(len(demos)))
             columns.append([np.concatenate([*map(camera, blocks)]) for blocks in stacks])
         else:
-            columns.append(
-                [
-                    _vectors(rows, part, keys, demos, name)
-                    for rows in _part(demos, encoder.observation, keys, name)
-                ]
-            )
-    episodes = zip(demos.episodes, zip(*columns, strict=True), strict=True)
-    return replace(demos, episodes=[replace(each, observations=np.hstack(parts)) for each, parts in episodes])
+            episodes = _part(demos, encoder.observation, keys, name)
+            columns.append([_vectors(rows, part, keys, demos, name) for rows in episodes])
+    pairs = zip(demos.episodes, zip(*columns, strict=True), strict=True)
+    return replace(demos, episodes=[replace(each, observations=np.hstack(parts)) for each, parts in pairs])
 
 
 def _vectors(
@@ -193,21 +188,24 @@ def recorded_space(observations: np.ndarray) -> spaces.Space:
     if observations.dtype.names:
         return spaces.Dict([(key, recorded_space(observations[key])) for key in observations.dtype.names])
     shape = observations.shape[1:] or (1,)
-    return (
-        spaces.Box(0, 255, shape, np.uint8)
-        if observations.dtype == np.uint8
-        else spaces.Box(-np.inf, np.inf, shape)
-    )
+    if observations.dtype == np.uint8:
+        return spaces.Box(0, 255, shape, np.uint8)
+    return spaces.Box(-np.inf, np.inf, shape)
 
 
-class Probe:
+def recorded_formats(demos: Demonstrations, space: spaces.Space) -> dict[Keys, ImageFormat]:
+    images = (keys for keys, part in parts_of(space) if is_image(part))
+    return {keys: ImageFormat.of(_part(demos, space, keys, demos.source)) for keys in images}
+
+
+class RandomRollouts:
     """Keeps, for each image, its format and the episodes' newest frames. The reward is never read."""
 
     def __init__(self, env: gym.Env, rng: np.random.Generator) -> None:
         self._env, self._rng, self._spaces = env, rng, Spaces.of(env)
         self._parts = {keys: part for keys, part in parts_of(env.observation_space) if is_image(part)}
         self.steps, self.actions = 0, list[np.ndarray]()
-        first = list(self._episodes(GLANCE))
+        first = list(self._episodes(FIRST_STEPS))
         self.formats = {keys: ImageFormat.of([episode[keys] for episode in first]) for keys in self._parts}
         self.frames: dict[Keys, list[np.ndarray]] = {keys: [] for keys in self._parts}
         self.padded = {}
@@ -217,7 +215,7 @@ class Probe:
         for episode in first:
             self._keep(episode)
 
-    def go_on(self, steps: int) -> None:
+    def extend(self, steps: int) -> None:
         for episode in self._episodes(steps):
             self._keep(episode)
 
@@ -229,7 +227,11 @@ class Probe:
         while self.steps < total:
             observation, info = self._env.reset(seed=FIRST_SEED + int(self._rng.integers(2**28)))
             seen = [copy.deepcopy(observation)]
-            actions, hold, is_over = list[np.ndarray](), HOLDS[len(self.actions) % len(HOLDS)], False
+            actions, hold, is_over = (
+                list[np.ndarray](),
+                ACTION_REPEATS[len(self.actions) % len(ACTION_REPEATS)],
+                False,
+            )
             while not is_over and len(actions) < min(LONGEST_EPISODE, total - self.steps):
                 forbidden = self._spaces.forbidden(info.get("action_mask"))
                 holds = len(actions) % hold and (forbidden is None or not actions[-1] @ forbidden)
@@ -242,9 +244,8 @@ class Probe:
             yield {keys: self._images(seen, keys) for keys in self._parts}
 
     def _images(self, seen: list[Any], keys: Keys) -> np.ndarray:
-        for key in keys:
-            seen = [observation[key] for observation in seen]
-        images, name, shape = np.stack(seen), env_name(self._env), self._parts[keys].shape
+        images = np.stack([part_at(observation, keys, "encoder") for observation in seen])
+        name, shape = env_name(self._env), self._parts[keys].shape
         if images.shape[1:] != shape:
             raise InputError(
                 f"{name} gives images of shape {images.shape[1:]}, but its observation_space says {shape}. "

@@ -36,11 +36,11 @@ SAME_COLOUR = 0.12
 FAINTEST = 0.04  # of the range of a channel
 COLOUR_RADII = (0.15, 0.4)
 CUTS = (0.1, 0.4, 0.7)  # shares of a response's peak below which it is ignored
-LEAST_NEWS = 0.08  # pixels
+LEAST_RESIDUAL = 0.08  # pixels
 LEAST_OWN_SHARE = 0.6  # of an object's heat, on pixels that no other has claimed
 LEAST_FILL, LEAST_PRESENCE, LARGEST_SHARE = 0.08, 0.3, 0.1
 LEAST_CONTRAST = 3.5  # over the background's own changes; the peaks of a moving texture reach about 3
-INTRICACY = 0.2  # of two detectors that do about equally well, the plainer fails in fewer ways
+COMPLEXITY_COST = 0.2  # of two detectors that do about equally well, the plainer fails in fewer ways
 MOST_STILL = 3  # what stands still has no noise, so scenery could take every place
 
 Kind = tuple[np.ndarray, bool]
@@ -106,7 +106,7 @@ class Search:
         while trials:
             trial = trials.pop()
             crowded = trial.is_still and sum(other.is_still for other in self._found) >= MOST_STILL
-            if crowded or not _has_news(trial, self._found):
+            if crowded or not _is_novel(trial, self._found):
                 continue
             heat = heat_of(trial.detector, self._pixels, self._free)
             sums = heat.sum((1, 2))
@@ -208,19 +208,18 @@ def _try(detector: Detector, heat: Tensor, change: Tensor) -> tuple[_Trial | Non
     noise, moves = _noise(track[seen]) / reach, np.abs(track[seen, -1] - track[seen, 0]).max(1)
     cost = float(np.log([np.quantile(noise, 0.75) + 0.005, noise.mean() + 0.005]).mean())
     cost += 2 * float(np.abs(sums / usual - 1).mean()) - math.log(fill * seen.mean())
-    cost += INTRICACY * (detector.local + detector.apart + detector.focused)
-    return _Trial(
-        detector._replace(area=usual), track, seen, cost, bool(np.quantile(moves, 0.6) < 0.03)
-    ), fill
+    cost += COMPLEXITY_COST * (detector.local + detector.apart + detector.focused)
+    is_still = bool(np.quantile(moves, 0.6) < 0.03)
+    return _Trial(detector._replace(area=usual), track, seen, cost, is_still), fill
 
 
-def _has_news(trial: _Trial, found: list[_Trial]) -> bool:
+def _is_novel(trial: _Trial, found: list[_Trial]) -> bool:
     """Whether the track has more to it than noise and the tracks that are known."""
     own = trial.track[trial.seen]
     known = np.concatenate([np.ones_like(own[..., :1]), *(other.track[trial.seen] for other in found)], -1)
-    news = _unexplained(own.reshape(-1, 2), known.reshape(-1, known.shape[-1])).reshape(own.shape)
-    size = np.quantile(np.linalg.norm(news, axis=-1), 0.7)
-    return bool(size > LEAST_NEWS + 2 * np.quantile(_noise(news), 0.7))
+    residuals = _unexplained(own.reshape(-1, 2), known.reshape(-1, known.shape[-1])).reshape(own.shape)
+    size = np.quantile(np.linalg.norm(residuals, axis=-1), 0.7)
+    return bool(size > LEAST_RESIDUAL + 2 * np.quantile(_noise(residuals), 0.7))
 
 
 def _noise(tracks: np.ndarray) -> np.ndarray:

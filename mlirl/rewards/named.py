@@ -10,8 +10,8 @@ from gymnasium import spaces as kinds
 from torch import Tensor, nn
 
 from mlirl._core.choices import counts_and_starts
-from mlirl._core.errors import InputError
-from mlirl._core.spaces import Spaces, cause
+from mlirl._core.errors import InputError, cause
+from mlirl._core.spaces import Spaces
 from mlirl._io.graph import Graph
 
 Features = Callable[[Any, Any], Any]

@@ -6,8 +6,8 @@ import torch
 from gymnasium.spaces import flatdim
 from torch import Tensor, nn
 
-from mlirl._core.errors import InputError
-from mlirl._core.spaces import Spaces, cause
+from mlirl._core.errors import InputError, cause
+from mlirl._core.spaces import Spaces
 from mlirl._io.graph import Graph
 from mlirl._io.modules import as_graph, build_module
 

@@ -39,8 +39,8 @@ def load_checkpoint(path: Path) -> dict[str, Any]:
     def unpack(value: Any) -> Any:
         if not isinstance(value, dict):
             return value
-        return (
-            arrays[value[_ARRAY]] if _ARRAY in value else {key: unpack(part) for key, part in value.items()}
-        )
+        if _ARRAY in value:
+            return arrays[value[_ARRAY]]
+        return {key: unpack(part) for key, part in value.items()}
 
     return migrations.checkpoint(unpack(header["state"]), header["version"])

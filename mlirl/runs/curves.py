@@ -50,10 +50,8 @@ class Curves:
         self._writer.write(event.SerializeToString())
 
     def write_csv(self) -> None:
-        text = io.StringIO()
-        writer = csv.DictWriter(
-            text, list(dict.fromkeys(tag for row in self.rows for tag in row)), lineterminator="\n"
-        )
+        text, tags = io.StringIO(), dict.fromkeys(tag for row in self.rows for tag in row)
+        writer = csv.DictWriter(text, list(tags), lineterminator="\n")
         writer.writeheader()
         writer.writerows({tag: f"{value:.8g}" for tag, value in row.items()} for row in self.rows)
         write_text(self._folder / "curves.csv", text.getvalue())

@@ -51,8 +51,6 @@ def record_saved(
     if env is None:
         raise InputError("A Stable-Baselines3 model does not name its environment. Add --env ID.")
     with make_env(env, env_kwargs) as made:
-        model = SavedModel(
-            path, made, vec_normalize=Path(vec_normalize) if vec_normalize else None, seed=seed
-        )
+        model = SavedModel(path, made, vec_normalize=vec_normalize, seed=seed)
         recorded = record(model, made, episodes, seed, deterministic=deterministic)
     return recorded

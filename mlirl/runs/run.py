@@ -10,17 +10,15 @@ from zipfile import is_zipfile
 
 import gymnasium as gym
 
-from mlirl._core.centring import Centring
 from mlirl._core.declaring import check_settings
 from mlirl._core.errors import InputError
-from mlirl._core.memory import Memory
-from mlirl._core.spaces import make_env, stacked, usable
+from mlirl._core.spaces import Encoding, make_env, stacked, usable
 from mlirl._core.workers import Workers
 from mlirl._io import migrations
 from mlirl._io.archives import read_json, reading
 from mlirl._io.files import PathLike, write_text
 from mlirl.demos import Demonstrations, load_demonstrations
-from mlirl.images.encoder import ENCODER_FILE, Encoder, encoded, load_encoder
+from mlirl.images.encoder import ENCODER_FILE, encoded, load_encoder, outer_encoder
 from mlirl.rewards import Reward, load_reward
 from mlirl.runs.folder import resume_override
 from mlirl.sac import Policy, load_policy
@@ -79,22 +77,15 @@ class Run:
 
     def as_learned(self, demos: Demonstrations) -> Demonstrations:
         """A recording of the folder's, centred or with the run's memory."""
-        if "centring" in self.facts:
-            centre = Centring(**self.facts["centring"])
-            episodes = [replace(one, observations=centre(one.observations)) for one in demos.episodes]
-            return replace(demos, episodes=episodes, observation_names=tuple(centre.names))
-        if "memory" not in self.facts:
+        if (encoder := outer_encoder(self.facts, None)) is None:
             return demos
-        memory = Memory.from_description(self.facts["memory"], None)
-        episodes = [replace(one, observations=memory.along(one.observations)) for one in demos.episodes]
-        return replace(demos, episodes=episodes, observation_names=tuple(memory.names))
+        episodes = [replace(one, observations=encoder.along(one.observations)) for one in demos.episodes]
+        return replace(demos, episodes=episodes, observation_names=tuple(encoder.names))
 
-    def encoder(self) -> Encoder | Memory | Centring | None:
+    def encoder(self) -> Encoding | None:
         """What turns observations into the features that the run learns from, if anything does."""
-        if "centring" in self.facts:
-            return Centring(**self.facts["centring"])
         inner = load_encoder(self.folder / ENCODER_FILE) if "encoder" in self.facts else None
-        return Memory.from_description(self.facts["memory"], inner) if "memory" in self.facts else inner
+        return outer_encoder(self.facts, inner)
 
     def make_env(self) -> gym.Env:
         experiment = self.experiment
@@ -108,9 +99,7 @@ class Run:
         _check_no_running_statistics(env)
         return stacked(env, experiment.images.stack)
 
-    def start_workers(
-        self, encoder: Encoder | Memory | Centring | None
-    ) -> AbstractContextManager[Workers | None]:
+    def start_workers(self, encoder: Encoding | None) -> AbstractContextManager[Workers | None]:
         """The run's copies of its environment in other processes, or None if it has only one."""
         compute = self.experiment.compute
         if (count := compute.n_envs or 1) == 1:
@@ -126,11 +115,8 @@ class Run:
 
     def save(self) -> None:
         """Write run.json."""
-        content = {
-            "format_version": FORMAT_VERSION,
-            "experiment": asdict(self.experiment),
-            "facts": self.facts,
-        }
+        experiment = asdict(self.experiment)
+        content = {"format_version": FORMAT_VERSION, "experiment": experiment, "facts": self.facts}
         # Unlike strict JSON, this keeps an infinite bound among the environment's arguments.
         text = json.dumps(content, indent=2, default=lambda value: value.tolist())
         write_text(self.folder / "run.json", text + "\n")

@@ -69,7 +69,7 @@ def _check_reward(run: Run) -> None:
     write_result(run.folder, result, result["seconds"] + judged["seconds"])
 
 
-def go_on(run: Run, started: float, steps: int | None = None, callbacks: Sequence[Callback] = ()) -> Run:
+def resume_run(run: Run, started: float, steps: int | None = None, callbacks: Sequence[Callback] = ()) -> Run:
     """`steps` is the new total. A finished run that gets none is returned as it is."""
     with claim(run.folder, new=False):
         # Another process may have changed it before the lock.

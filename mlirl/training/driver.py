@@ -35,7 +35,7 @@ from mlirl.sac.simulator import Simulator
 from mlirl.settings import Experiment, Expert, Retrain
 from mlirl.training.callbacks import Callback
 from mlirl.training.health import Health
-from mlirl.training.inputs import INITIAL_FILE
+from mlirl.training.own_rewards import INITIAL_FILE
 from mlirl.training.supervisor import Supervisor
 
 log = logging.getLogger(__name__)

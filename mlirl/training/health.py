@@ -76,10 +76,8 @@ class Health:
         for kind, message in symptoms(rows, self.experiment):
             self._say(kind, message)
         before, now = rows[-2]["steps"] if len(rows) > 1 else 0, rows[-1]["steps"]
-        doubled = (
-            int(now // FIRST_DYNAMICS_CHECK).bit_length() > int(before // FIRST_DYNAMICS_CHECK).bit_length()
-        )
-        if "dynamics" in self.said or not (doubled or now >= self.experiment.steps):
+        earlier, later = (int(steps // FIRST_DYNAMICS_CHECK).bit_length() for steps in (before, now))
+        if "dynamics" in self.said or not (later > earlier or now >= self.experiment.steps):
             return
         if self._demos and self._expert and self._replay:
             finding = other_dynamics(self._expert, self._replay, self._demos.has_actions)
@@ -131,7 +129,7 @@ def _profile(observations: np.ndarray) -> np.ndarray:
 
 def symptoms(rows: list[Row], experiment: Experiment) -> Iterator[tuple[str, str]]:
     """The kind and the message of each failure that the curves show at their last row."""
-    at = f"At step {rows[-1]['steps']:.0f}"
+    at, is_late = f"At step {rows[-1]['steps']:.0f}", 4 * rows[-1]["steps"] > experiment.steps
     if _critic_diverges(rows, experiment.gamma):
         yield (
             "critic",
@@ -146,11 +144,7 @@ def symptoms(rows: list[Row], experiment: Experiment) -> Iterator[tuple[str, str
             f"{at} the reward is saturated: {saturated[-1]:.0%} of its values lie at the clamp, where it "
             "cannot learn. Try a higher recipe.reward.saturation or a lower recipe.reward.learning_rate.",
         )
-    elif (
-        len(spread) == LASTING_ROWS
-        and spread.max() < FLAT_SPREAD
-        and 4 * rows[-1]["steps"] > experiment.steps
-    ):
+    elif is_late and len(spread) == LASTING_ROWS and spread.max() < FLAT_SPREAD:
         yield (
             "constant",
             f"{at} the reward is nearly constant (deviation {spread[-1]:.1g}), so it teaches nothing. Try a "

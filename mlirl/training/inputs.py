@@ -3,7 +3,7 @@
 import hashlib
 import logging
 import textwrap
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from pathlib import Path
@@ -19,6 +19,7 @@ from mlirl._core.images import has_images
 from mlirl._core.memory import Memory
 from mlirl._core.spaces import Features, Spaces, describe_space, make_env, usable
 from mlirl.demos import Demonstrations, fit_to_env, load_demonstrations
+from mlirl.demos.loading import LATE_OPTIONS, READING_OPTIONS
 from mlirl.demos.ranking import RANKING_FILE, Ranking
 from mlirl.demos.readers.rankings import read_ranking
 from mlirl.demos.shipped import shipped_demonstrations
@@ -26,22 +27,18 @@ from mlirl.demos.tracks import TRACKS_ID, as_task
 from mlirl.evaluation.names import observation_names
 from mlirl.evaluation.outcome import REFERENCE_FILE
 from mlirl.images.encoder import ENCODER_FILE, Encoder, encoded
-from mlirl.images.fitting import see
+from mlirl.images.fitting import encode_images
 from mlirl.irl.offline.logged import TRANSITIONS_FILE, fit_transitions
-from mlirl.rewards import Reward, load_reward
-from mlirl.runs.run import EnvFactory, Run, open_run
+from mlirl.rewards import Reward
+from mlirl.runs.run import EnvFactory, Run
 from mlirl.settings import ALGORITHMS, Experiment
 from mlirl.settings.algorithms import GridMlIrl, NamedWeights
 from mlirl.settings.requests import DemosSettings, Preset, RecordingColumns, TrainRequest
-from mlirl.training.naming import check_weights, weighted_features
-from mlirl.training.remembering import worth_remembering
+from mlirl.training.memory_selection import select_statistics
+from mlirl.training.own_rewards import INITIAL_FILE, weighted_features, with_own_module
 
 log = logging.getLogger(__name__)
 
-INITIAL_FILE = "initial_reward.npz"
-# These also apply to demonstrations that have been read already.
-LATE_OPTIONS = ("time_limit", "ends", "action_range")
-READING_OPTIONS = (*LATE_OPTIONS, "actions_path", "shifted", "autoreset", "split", "decimal", "axes")
 TRACKS = Preset(name="tracks", id=TRACKS_ID, steps=6000, sac_steps=20_000)
 
 
@@ -199,7 +196,7 @@ def on_tracks(experiment: Experiment, inputs: Inputs) -> Experiment:
 
 def encode(run: Run, inputs: Inputs, env: gym.Env | None) -> None:
     """Where observations hold images, find the run's encoder, and turn the recordings into its features."""
-    steps, warnings = 0, list[str]()
+    steps, warnings, recordings = 0, list[str](), [inputs.demos, inputs.transitions]
     if inputs.frozen_reward is not None:
         inputs.frozen_reward.check_fits(env)
         encoder = inputs.frozen_reward.encoder
@@ -208,9 +205,8 @@ def encode(run: Run, inputs: Inputs, env: gym.Env | None) -> None:
         if isinstance(encoder, Centring):
             run.facts["centring"], encoder = encoder.about, None
         inputs.encoder = encoder
-    elif sight := see(run.experiment, env, [inputs.demos, inputs.transitions], inputs.encoder_module):
-        inputs.demos, inputs.transitions = sight.recordings
-        inputs.encoder, steps, warnings = sight.encoder, sight.steps, sight.warnings
+    elif result := encode_images(run.experiment, env, recordings, inputs.encoder_module):
+        inputs.encoder, (inputs.demos, inputs.transitions), steps, warnings = result
     if inputs.encoder is not None:
         run.facts["encoder"] = {"features": inputs.encoder.names, "steps": steps, "warnings": warnings}
 
@@ -233,13 +229,9 @@ def fit(run: Run, inputs: Inputs, env: gym.Env) -> Spaces:
     if experiment.algo.state_only or not (demos.has_actions or isinstance(experiment.algo, NamedWeights)):
         experiment = replace(experiment, reward=replace(experiment.reward, actions=False))
     spaces, module, weighted = Spaces.of(env), inputs.reward_module, None
-    features, has_module = (
-        inputs.features or experiment.reward.features,
-        module is not None or experiment.reward.module,
-    )
+    features, has_module = inputs.features or experiment.reward.features, _has_module(experiment, inputs)
     if isinstance(experiment.algo, NamedWeights) and (features or not has_module):
-        names = experiment.watch.observation_names or demos.observation_names or observation_names(env)
-        weighted = partial(weighted_features, experiment, spaces, demos, names, features)
+        weighted = partial(weighted_features, experiment, spaces, demos, _names(run, demos, env), features)
         named = getattr(features, "__qualname__", features if isinstance(features, str) else None)
         experiment = replace(experiment, reward=replace(experiment.reward, features=named))
     run.experiment, inputs.initial_reward = with_own_module(experiment, spaces, module, weighted)
@@ -248,22 +240,25 @@ def fit(run: Run, inputs: Inputs, env: gym.Env) -> Spaces:
     return Spaces.of(env)
 
 
+def _names(run: Run, demos: Demonstrations | None, env: gym.Env) -> Sequence[str]:
+    own = run.experiment.watch.observation_names
+    return own or (demos and demos.observation_names) or observation_names(env)
+
+
+def _has_module(experiment: Experiment, inputs: Inputs) -> bool:
+    return inputs.reward_module is not None or experiment.reward.module is not None
+
+
 def _centred(run: Run, inputs: Inputs, env: gym.Env) -> gym.Env | None:
     """Centre what float32 would round away. The folder keeps the demonstrations as they were recorded."""
     experiment, demos = run.experiment, inputs.demos
     if demos is None or demos.episodes[0].observations.dtype != np.float64:  # as `fit_to_env` leaves them
         return None
     origin = origin_of(np.concatenate([episode.observations for episode in demos.episodes]))
-    names = experiment.watch.observation_names or demos.observation_names or observation_names(env)
+    names = _names(run, demos, env)
     far = ", ".join(f"{name} near {at:.8g}" for name, at in zip(names, origin, strict=True) if at)
-    own = (
-        inputs.reward_module,
-        experiment.reward.module,
-        inputs.encoder,
-        inputs.features,
-        experiment.reward.features,
-    )
-    if experiment.memory or any(each is not None for each in own):
+    has_own_reward = _has_module(experiment, inputs) or inputs.features or experiment.reward.features
+    if experiment.memory or inputs.encoder or has_own_reward:
         raise InputError(
             f"float32 cannot hold the detail of {far}, and a run with a memory, images or your own reward "
             "does not centre it. Subtract that offset in the environment and in the demonstrations."
@@ -282,19 +277,16 @@ def _with_memory(run: Run, inputs: Inputs, env: gym.Env) -> gym.Env:
             raise InputError("memory=true is not for tracks, or for learned dynamics. Leave it out.")
         return env
     # The user's own module or features have been written for the observations.
-    has_module = inputs.reward_module is not None or experiment.reward.module is not None
-    is_open = demos is not None and not has_module and not isinstance(experiment.algo, NamedWeights)
+    is_own = _has_module(experiment, inputs) or isinstance(experiment.algo, NamedWeights)
+    is_open = demos is not None and not is_own
     if not (is_open if experiment.memory is None else experiment.memory):
         return env
-    statistics, spent = worth_remembering(demos, env, forced=bool(experiment.memory))
+    statistics, spent = select_statistics(demos, env, forced=bool(experiment.memory))
     run.facts |= {"probe_steps": spent} if spent else {}
     if not statistics:
         return env
-    names = (
-        experiment.watch.observation_names or (demos and demos.observation_names) or observation_names(env)
-    )
     space = inputs.encoder.observation if inputs.encoder else env.observation_space
-    memory = Memory(space, names, statistics, inputs.encoder)
+    memory = Memory(space, _names(run, demos, env), statistics, inputs.encoder)
     run.facts["memory"] = memory.describe()[0]["memory"]
     remembered = textwrap.shorten(", ".join(memory.names[memory.size :]), 200, placeholder=" ...")
     log.info("The policy and the reward remember %s. memory=false leaves that out.", remembered)
@@ -315,42 +307,3 @@ def _fit_ranking(ranking: Ranking, count: int, fitted: Demonstrations) -> Rankin
             "The ranking calls no episode in use better than another. Add to it, or leave it out."
         )
     return ranking
-
-
-def with_own_module(
-    experiment: Experiment,
-    spaces: Spaces,
-    given: Any,
-    weighted: Callable[[Any], tuple[Any, bool]] | None = None,
-) -> tuple[Experiment, Reward | None]:
-    """The experiment with the module's form, and the untrained reward. `given` outranks the setting.
-
-    `weighted` adds named features to a module, or to None, as `weighted_features` does.
-    """
-    form = experiment.reward
-    source = form.module if given is None else given
-    if source is None and weighted is None:
-        if form.model == "module":
-            raise InputError("reward.model=module needs the module: give reward.module=file:Name.")
-        return experiment, None
-    if isinstance(source, str) and (file := Path(source).expanduser() / INITIAL_FILE).is_file():
-        kept = load_reward(file)
-        name = open_run(file.parent).experiment.reward.module
-        form = replace(form, model="module", actions=kept.uses_actions, module=name)
-        return replace(experiment, reward=form), kept
-    from mlirl.rewards.network import RewardNetwork
-    from mlirl.rewards.tracing import build_module, trace
-
-    name = form.module
-    if weighted:
-        graph, actions = weighted(source)
-    else:
-        module = build_module(source, experiment.seed)
-        graph, actions = trace(module, spaces, actions_known=form.actions)
-        name = name if given is None else f"{type(module).__module__}:{type(module).__qualname__}"
-    if isinstance(experiment.algo, NamedWeights):
-        check_weights(graph, form.fixed)
-    shape: dict[str, Any] = {key: getattr(experiment.recipe.reward, key) for key in ("width", "activation")}
-    network = RewardNetwork(spaces, experiment.gamma, model="module", actions=actions, graph=graph, **shape)
-    form = replace(form, model="module", actions=actions, module=name)
-    return replace(experiment, reward=form), Reward(network)

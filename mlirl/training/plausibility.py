@@ -19,9 +19,9 @@ ROUNDING = 0.01  # recordings are often saved with few digits
 QUERIES = 300
 KNOWN_ROWS = 20_000
 FEWEST_COMPARED = 30
-FEWEST_SURPRISES = 10
-SURPRISE = 6.0  # in standard errors
-SURPRISED_SHARE = 0.08  # matching recordings reach 0.01
+FEWEST_OUTLIERS = 10
+OUTLIER = 6.0  # in standard errors
+OUTLIER_SHARE = 0.08  # matching recordings reach 0.01
 
 
 def outside_bounds(demos: Demonstrations, env: gym.Env) -> str | None:
@@ -61,32 +61,32 @@ def unlikely_starts(demos: Demonstrations, env: gym.Env) -> str | None:
 
 
 def other_dynamics(demos: Replay, replay: Replay, use_actions: bool) -> str | None:
-    surprises = step_surprises(demos, replay, use_actions)
-    if len(surprises) < FEWEST_COMPARED:
+    scores = prediction_errors(demos, replay, use_actions)
+    if len(scores) < FEWEST_COMPARED:
         return None
     # A linear fit says nothing about flags and one-hot columns, which jump.
     flags = np.isin(replay[replay.latest(KNOWN_ROWS)].observations, (0, 1)).all(0)
-    shares = (surprises > SURPRISE).mean(0) * ~flags
-    most = max(SURPRISED_SHARE, FEWEST_SURPRISES / len(surprises))
+    shares = (scores > OUTLIER).mean(0) * ~flags
+    most = max(OUTLIER_SHARE, FEWEST_OUTLIERS / len(scores))
     if shares.max() > most:
-        shares *= shares > most + 2 * _own_surprises(replay, use_actions)
+        shares *= shares > most + 2 * _own_outliers(replay, use_actions)
     if shares.max() <= most:
         return None
     return (
-        f"of {len(surprises)} steps in situations that the agent has met too, {shares.max():.0%} lead "
-        f"somewhere else in {_named(np.flatnonzero(shares > SURPRISED_SHARE))}"
+        f"of {len(scores)} steps in situations that the agent has met too, {shares.max():.0%} lead "
+        f"somewhere else in {_named(np.flatnonzero(shares > OUTLIER_SHARE))}"
     )
 
 
-def _own_surprises(replay: Replay, use_actions: bool) -> np.ndarray:
-    """The shares of the agent's steps that surprise its other half, as where episodes hide some state."""
+def _own_outliers(replay: Replay, use_actions: bool) -> np.ndarray:
+    """The shares of the agent's steps that its other half fails to predict, as where state is hidden."""
     parts = np.array_split(replay.latest(2 * KNOWN_ROWS), 2)
     halves = [Replay.holding(replay.spaces, replay[places]) for places in parts]
-    both = np.concatenate([step_surprises(halves[at], halves[1 - at], use_actions) for at in (0, 1)])
-    return (both > SURPRISE).sum(0) / max(len(both), FEWEST_COMPARED)
+    both = np.concatenate([prediction_errors(halves[at], halves[1 - at], use_actions) for at in (0, 1)])
+    return (both > OUTLIER).sum(0) / max(len(both), FEWEST_COMPARED)
 
 
-def step_surprises(demos: Replay, replay: Replay, use_actions: bool) -> np.ndarray:
+def prediction_errors(demos: Replay, replay: Replay, use_actions: bool) -> np.ndarray:
     """How far demonstrated steps land from a prediction, in standard errors: (steps, observation columns).
 
     The prediction is a linear fit to the agent's nearest steps, so its residuals cover noise and curvature.
@@ -111,7 +111,7 @@ def step_surprises(demos: Replay, replay: Replay, use_actions: bool) -> np.ndarr
     known, asked = (known - mean) / scale, (asked - mean) / scale
     lengths, ridge = np.square(known).sum(1), 1e-6 * np.eye(size + 1)
     floor = ROUNDING * (moves.std(0) + 0.1 * scale[: moves.shape[1]])
-    surprises = []
+    scores = []
     for point, move in zip(asked, shown, strict=True):
         near = np.argpartition(lengths - 2 * known @ point, neighbours)[:neighbours]
         design = np.column_stack([np.ones(neighbours), known[near] - point])
@@ -122,10 +122,10 @@ def step_surprises(demos: Replay, replay: Replay, use_actions: bool) -> np.ndarr
         if 0 <= (leverage := inverse[0, 0]) < 1:
             fit = inverse @ (design.T @ moves[near])
             errors = np.square(design @ fit - moves[near])
-            # Contacts are rare and large. What has happened to the agent here too is no surprise.
+            # Contacts are rare and large. What has happened to the agent here too is no outlier.
             variance = np.maximum(errors.sum(0) / (neighbours - size - 1), errors.max(0) / 4)
-            surprises.append(np.abs(move - fit[0]) / (np.sqrt(variance * (1 + leverage)) + floor))
-    return np.reshape(surprises, (-1, moves.shape[1]))
+            scores.append(np.abs(move - fit[0]) / (np.sqrt(variance * (1 + leverage)) + floor))
+    return np.reshape(scores, (-1, moves.shape[1]))
 
 
 def _surrounded(offsets: np.ndarray) -> bool:

@@ -34,20 +34,13 @@ from mlirl.settings.algorithms import NamedWeights
 from mlirl.settings.experiment import CommonOptions, TrainingOptions
 from mlirl.settings.requests import DemosSettings, EvaluateRequest, TrainRequest
 from mlirl.training.inputs import TRACKS, Inputs, are_tracks, encode, fit, on_tracks, read
-from mlirl.training.naming import STEPS, named_if_possible
+from mlirl.training.own_rewards import STEPS, named_if_possible
 from mlirl.training.pacing import for_slow_steps
 
 log = logging.getLogger(__name__)
 
-_WRITTEN: tuple[str, ...] = (
-    "demonstrations.npz",
-    "policy.npz",
-    "reward.npz",
-    "transitions.npz",
-    "curves.csv",
-    "tensorboard",
-)
-_WRITTEN += (RANKING_FILE, AIMS_FILE, REFERENCE_FILE, TRANSITIONS_FILE, ENCODER_FILE, "policy.mp4")
+_WRITTEN = ["demonstrations.npz", "policy.npz", "reward.npz", "transitions.npz", "curves.csv", "tensorboard"]
+_WRITTEN += [RANKING_FILE, AIMS_FILE, REFERENCE_FILE, TRANSITIONS_FILE, ENCODER_FILE, "policy.mp4"]
 
 
 def prepare_training(
@@ -76,12 +69,8 @@ def prepare_training(
     has_actions = inputs.demos is not None and inputs.demos.has_actions
     if tracks:
         experiment = on_tracks(experiment, inputs)
-    experiment = named_if_possible(
-        Run(folder, experiment, {}, inputs.env),
-        inputs.features,
-        inputs.reward_module,
-        ranked=inputs.ranking is not None,
-    )
+    run, ranked = Run(folder, experiment, {}, inputs.env), inputs.ranking is not None
+    experiment = named_if_possible(run, inputs.features, inputs.reward_module, ranked=ranked)
     if isinstance(experiment.algo, NamedWeights):
         experiment.steps = request.steps or STEPS
     elif request.algo.needs_transitions and inputs.transitions is None and has_actions and not tracks:
@@ -168,9 +157,8 @@ def prepare(
     with run.make_env() if has_env else nullcontext() as env:
         if env is not None and (chosen := for_slow_steps(run, try_out(env))):
             run.experiment, config = copy.deepcopy((experiment, config))
-            assign(
-                run.experiment, {key.replace("n_envs", "compute.n_envs"): new for key, new in chosen.items()}
-            )
+            nested = {key.replace("n_envs", "compute.n_envs"): new for key, new in chosen.items()}
+            assign(run.experiment, nested)
             if config is not None:
                 assign(config, chosen)
         # Features differ by seed, so recordings of images are known by their frames.

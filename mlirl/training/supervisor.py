@@ -14,8 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 from mlirl._core.cpu import flushing_denormals
-from mlirl._core.errors import InputError, TrainingError, contained
-from mlirl._core.spaces import cause
+from mlirl._core.errors import InputError, TrainingError, cause, contained
 from mlirl.demos.tracks import TRACKS_ID
 from mlirl.evaluation.scoring import CURVE_POINTS, Scoring
 from mlirl.runs.checkpoint import load_checkpoint, save_checkpoint

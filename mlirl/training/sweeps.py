@@ -87,12 +87,12 @@ def attempt(job: Job, *, to_terminal: bool) -> Outcome:
     return Outcome(*_caught(work, folder), job.overrides)
 
 
-def leave_word(place: Path, number: int, outcome: Outcome) -> None:
-    """Launchers drop what jobs return, so each leaves word in a folder that all machines share."""
+def write_outcome(place: Path, number: int, outcome: Outcome) -> None:
+    """Launchers drop what jobs return, so each writes its outcome in a folder that all machines share."""
     write_json(place / f"{number}.json", outcome._asdict())
 
 
-def collect_word(place: Path) -> list[Outcome]:
+def read_outcomes(place: Path) -> list[Outcome]:
     files = sorted(place.glob("[0-9]*.json"), key=lambda file: int(file.stem))
     outcomes = [Outcome(**json.loads(file.read_bytes())) for file in files]
     shutil.rmtree(place, ignore_errors=True)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mlirl import InputError
-from mlirl.images.fitting import see
+from mlirl.images.fitting import encode_images
 from mlirl.settings import Experiment
 from tests.images.scenes import Rink, demos_of, frame, rink
 
@@ -13,7 +13,7 @@ from tests.images.scenes import Rink, demos_of, frame, rink
 def fitted(env, steps=300, episodes=8, **settings):
     experiment = Experiment(**settings)
     experiment.images.steps = steps
-    return see(experiment, env, [demos_of(env, episodes)])
+    return encode_images(experiment, env, [demos_of(env, episodes)])
 
 
 def grey(picture):

@@ -14,7 +14,7 @@ import mlirl
 from mlirl import Demonstrations, InputError
 from mlirl._io.archives import read_archive, write_archive
 from mlirl.evaluation.pixels import dependence
-from mlirl.images.fitting import see
+from mlirl.images.fitting import encode_images
 from mlirl.rewards import LearnedReward, VecLearnedReward
 from mlirl.runs.recording import record_saved
 from tests.images.scenes import RINK, demos_of, frame, rink, with_sensors
@@ -128,7 +128,7 @@ def features_of(sample, convert):
     demos = demos_of(rink())
     episodes = [replace(each, observations=convert(each.observations)) for each in demos.episodes]
     experiment = replace(sample.experiment, images=replace(sample.experiment.images, encoder=str(SAMPLE)))
-    (encoded,) = see(experiment, rink(), [replace(demos, episodes=episodes)]).recordings
+    (encoded,) = encode_images(experiment, rink(), [replace(demos, episodes=episodes)]).recordings
     return np.stack([each.observations for each in encoded.episodes])
 
 

@@ -13,7 +13,7 @@ from mlirl import InputError
 from mlirl._core.spaces import Spaces
 from mlirl._io.archives import read_archive, write_archive
 from mlirl.settings import Experiment, RewardForm
-from mlirl.training.inputs import with_own_module
+from mlirl.training.own_rewards import with_own_module
 from tests._core.test_spaces import VECTOR, Strict
 from tests.runs.toys import random_demos, train
 

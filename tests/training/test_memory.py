@@ -13,7 +13,7 @@ from mlirl import InputError
 from mlirl._core.memory import Memory, Statistic
 from mlirl.demos import record
 from mlirl.rewards import LearnedReward, VecLearnedReward
-from mlirl.training.remembering import worth_remembering
+from mlirl.training.memory_selection import select_statistics
 from tests.runs.toys import outcome, train
 from tests.test_saved_formats import SAMPLES
 
@@ -64,8 +64,8 @@ def test_the_statistics_have_the_values_that_their_names_say():
 
 
 def test_a_cue_is_remembered_only_if_it_goes_away():
-    assert worth_remembering(served(shown=True), order()) == ([], 0)
-    assert worth_remembering(served(), order())[0][0][:2] == ("last", 0)
+    assert select_statistics(served(shown=True), order()) == ([], 0)
+    assert select_statistics(served(), order())[0][0][:2] == ("last", 0)
 
 
 @pytest.mark.parametrize(("seen", "kinds"), [([0, 1, 2, 3], set()), ([0, 2], {"change"})])
@@ -75,13 +75,13 @@ def test_velocities_are_remembered_only_if_they_are_hidden(seen, kinds):
         gym.make("CartPole-v1", max_episode_steps=20), lambda all: all[seen], box
     )
     demos = record(Script(env, lambda own: np.dot(own.state, [0.05, 0.3, 3, 1]) > 0), env, 15, 0)
-    assert {one.kind for one in worth_remembering(demos, env)[0]} == kinds
+    assert {one.kind for one in select_statistics(demos, env)[0]} == kinds
 
 
 @pytest.mark.parametrize("name", ["lift", "courier"])
 def test_a_sharp_rule_of_the_present_state_gets_no_memory(name):
     env = gym.make(TASKS[name].env_id)
-    assert worth_remembering(record(TASKS[name], env, 20, 1000), env) == ([], 600)
+    assert select_statistics(record(TASKS[name], env, 20, 1000), env) == ([], 600)
 
 
 @pytest.fixture(scope="module")

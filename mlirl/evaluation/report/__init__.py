@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from mlirl._core.errors import InputError
-from mlirl._io.files import PathLike, atomic_write
+from mlirl._io.files import PathLike, atomic_write, writing
 from mlirl.evaluation.report.groups import make_sections
 from mlirl.evaluation.report.page import page
 from mlirl.evaluation.report.plots import overview_png
@@ -57,9 +57,8 @@ def report(
         )
     sections = make_sections(records)
     rows = [{"Folder": str(folder), **row} for folder, own in weights.items() for row in own]
-    table = "\n".join(
-        ([markdown_table(sections)] if sections else []) + ([markdown_rows(rows)] if rows else [])
-    )
+    tables = [markdown_table(sections)] if sections else []
+    table = "\n".join([*tables, markdown_rows(rows)] if rows else tables)
     files: dict[Path, str | bytes] = {
         output: page(sections, notes, weights),
         output.with_suffix(".csv"): seeds_csv(sections),
@@ -69,7 +68,9 @@ def report(
     if figure and sections:
         files[figure] = overview_png(sections)
     for path, content in files.items():
-        _write(path, content)
+        with writing(path), atomic_write(path) as stream:
+            # A folder's name need not be valid Unicode.
+            stream.write(content if isinstance(content, bytes) else content.encode(errors="replace"))
     return table
 
 
@@ -84,12 +85,3 @@ def _ending_in(ending: str, name: str, given: PathLike) -> Path:
     if (path := Path(given).expanduser()).suffix.lower() != ending:
         raise InputError(f"The {name} is {path}, but must name a file that ends in {ending}.")
     return path
-
-
-def _write(path: Path, content: str | bytes) -> None:
-    try:
-        with atomic_write(path) as stream:
-            # A folder's name need not be valid Unicode.
-            stream.write(content if isinstance(content, bytes) else content.encode(errors="replace"))
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error

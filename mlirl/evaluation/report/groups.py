@@ -140,11 +140,8 @@ def share(run: Record) -> float:
     if not run.same_body:
         return run.figures["share_of_true_reward"]
     expert = run.figures["expert_return"]  # A ratio to a return of 0 or less would mean nothing.
-    return (
-        run.figures["return_mean"] / expert
-        if run.scored and expert > 0 and run.algo != "expert"
-        else math.nan
-    )
+    is_comparable = run.scored and expert > 0 and run.algo != "expert"
+    return run.figures["return_mean"] / expert if is_comparable else math.nan
 
 
 def method_name(algo: str, reward: str = "state_action") -> str:
@@ -153,7 +150,7 @@ def method_name(algo: str, reward: str = "state_action") -> str:
 
 def make_sections(records: Sequence[Record]) -> list[Section]:
     by_task: dict[Task, dict[tuple, list[Record]]] = defaultdict(lambda: defaultdict(list))
-    for run in sorted(records, key=_run_order):
+    for run in sorted(records, key=lambda run: (run.reward_seed or 0, run.seed)):
         by_task[run.task][run.algo, run.reward, frozenset(run.settings.items())].append(run)
     sections = []
     for task in sorted(by_task, key=_task_order):
@@ -170,10 +167,6 @@ def make_sections(records: Sequence[Record]) -> list[Section]:
 
 def _method_order(run: Record) -> tuple[int, str, int]:
     return [*METHODS, run.algo].index(run.algo), run.algo, list(_FORMS).index(run.reward)
-
-
-def _run_order(run: Record) -> tuple[int, int]:
-    return run.reward_seed or 0, run.seed
 
 
 def _natural(text: str) -> list[tuple[float, str]]:
@@ -193,9 +186,7 @@ def _title(task: Task, tasks: list[Task]) -> str:
     title = " ".join([task.env_id, *(f"{key}={value}" for key, value in task.kwargs if key in differing)])
     if task.reward_from is None:
         return title
-    return f"{title}, frozen reward" + (
-        "" if task.reward_from == task.env_id else f" from {task.reward_from}"
-    )
+    return f"{title}, frozen reward" + f" from {task.reward_from}" * (task.reward_from != task.env_id)
 
 
 def _differing(settings: list[dict[str, str]]) -> set[str]:

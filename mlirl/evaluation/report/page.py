@@ -38,13 +38,11 @@ _METHOD = (
 
 
 def page(sections: Sequence[Section], notes: Sequence[Note], weights: Mapping[Path, Table]) -> str:
-    runs = sum(len(group.runs) for section in sections for group in section.groups)
+    folders = [run.folder for section in sections for group in section.groups for run in group.runs]
+    runs = len(folders) + len(weights.keys() - set(folders))
     links = [f'<a href="#task-{index}">{escape(section.title)}</a>' for index, section in enumerate(sections)]
     body = [_section(index, section, sections) for index, section in enumerate(sections)]
     if weights:
-        runs += len(
-            weights.keys() - {run.folder for each in sections for group in each.groups for run in group.runs}
-        )
         links.append('<a href="#weights">Weights</a>')
         body.append('<h2 id="weights">Weights</h2>')
         body += [f"<h3>{escape(str(folder))}</h3>\n{_table(rows)}" for folder, rows in weights.items()]

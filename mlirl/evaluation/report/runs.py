@@ -16,6 +16,7 @@ import numpy as np
 from mlirl._core.declaring import flattened, from_saved
 from mlirl._core.errors import InputError
 from mlirl._io import migrations
+from mlirl._io.archives import read_json
 from mlirl.evaluation.weights import weight_rows
 from mlirl.runs.folder import RESULT_VERSION
 from mlirl.runs.run import FORMAT_VERSION
@@ -26,6 +27,7 @@ _NOT_COMPARED = ("env_id", "env_kwargs", "seed", "watch", "video", "save_replay"
 _DIGESTS = {"demos": "demos.digest", "ranking": "demos.ranking", "transitions": "transitions.digest"}
 _REQUIRED = ("return_mean", "env_steps", "seconds")
 _OPTIONAL = ("return_std", "expert_return", "random_return", "normalized_score", "share_of_true_reward")
+_DAMAGE = (OSError, ValueError, LookupError, TypeError, AttributeError, ArithmeticError, csv.Error)
 
 
 class Task(NamedTuple):
@@ -72,18 +74,15 @@ def find_runs(folders: Sequence[Path]) -> tuple[list[Record], list[Note]]:
         except InputError as error:
             notes.append(Note(folder, f"Left out: {error}"))
             continue
-        except (OSError, ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
+        except _DAMAGE as error:
             cause = f"no entry {error}" if isinstance(error, KeyError) else getattr(error, "strerror", error)
-            notes.append(
-                Note(folder, f"Left out: run.json or result.json is damaged or cannot be read ({cause}).")
-            )
+            problem = f"run.json or result.json is damaged or cannot be read ({cause})"
+            notes.append(Note(folder, f"Left out: {problem}."))
             continue
         # Counting a copy or an exact repeat as a further seed would narrow the interval for nothing.
         outcome = (record.seed, record.reward_seed, record.figures["return_mean"])
-        first = seen.setdefault(
-            repr((record.task, record.algo, record.reward, record.settings, outcome)), folder
-        )
-        if first == folder:
+        identity = repr((record.task, record.algo, record.reward, record.settings, outcome))
+        if (first := seen.setdefault(identity, folder)) == folder:
             records.append(record)
         else:
             notes.append(Note(folder, f"Left out: it has the settings, the seed and the return of {first}."))
@@ -94,12 +93,8 @@ def find_weights(folders: Sequence[Path]) -> dict[Path, list[dict[str, str]]]:
     """The rows of each finished run's named weights."""
     found = {}
     for place, folder in _candidates(folders, []):
-        with suppress(
-            OSError, ValueError, LookupError, TypeError, AttributeError
-        ):  # `find_runs` notes these.
-            if (place / "run.json").is_file() and (
-                rows := weight_rows(json.loads((place / "result.json").read_bytes()))
-            ):
+        with suppress(*_DAMAGE):  # `find_runs` notes these.
+            if (place / "run.json").is_file() and (rows := weight_rows(read_json(place / "result.json"))):
                 found[folder] = rows
     return found
 
@@ -241,7 +236,7 @@ def _curve(folder: Path, shown: Path, env_steps: float, notes: list[Note]) -> np
         curve[:, 0] *= env_steps / float(rows[-1]["steps"])
         if not np.isfinite(curve).all() or (np.diff(curve[:, :2], axis=0) < 0).any():
             raise ValueError
-    except (OSError, ValueError, LookupError, TypeError, ArithmeticError, csv.Error):
+    except _DAMAGE:
         notes.append(Note(shown, "Counted, but not drawn: curves.csv is missing or damaged."))
         return np.empty((0, 3))
     return curve

@@ -19,6 +19,7 @@ PAPER_LEGEND = (
     "Its simulator and its experts are not ours, so compare shares rather than returns."
 )
 _CSV_FIGURES = ("return_mean", "return_std", "expert_return", "random_return", "normalized_score")
+_CSV_MEANS = {"return": "return_mean", "share": "share", "score": "normalized_score"}
 
 
 def summary(section: Section, *, with_unmatched: bool) -> Table:
@@ -81,11 +82,7 @@ def seeds_csv(sections: Sequence[Section]) -> str:
     for section in sections:
         for group in section.groups:
             common: dict[str, object] = {"group_runs": len(group.runs)}
-            for name, figure in (
-                ("return", "return_mean"),
-                ("share", "share"),
-                ("score", "normalized_score"),
-            ):
+            for name, figure in _CSV_MEANS.items():
                 columns = (f"group_{name}", f"group_{name}_low", f"group_{name}_high")
                 common |= dict(zip(columns, group.mean(figure), strict=True))
             paper = group.paper or (None, None, None)

@@ -42,7 +42,7 @@ class _Steps(NamedTuple):
     folds: np.ndarray
 
 
-def worth_remembering(
+def select_statistics(
     demos: Demonstrations | None, env: gym.Env, forced: bool = False
 ) -> tuple[list[Statistic], int]:
     """The statistics, and the steps of `env` that were spent. `demos` are fitted to it.
@@ -110,11 +110,9 @@ def _select(episodes: _Episodes, candidates: list[Statistic], spaces: Spaces) ->
                 copies = np.hstack([before, present.take([left[at].column for at in added], 1)])
                 holds = tried.beats(_Fit([present], copies, steps, weight), HELPS)
             elif kind == "change" and not _are_hidden(past[:, added], present) and len(episodes) < AMPLE:
-                holds = False  # A few episodes leave the present's own fit poor enough for copying to pay.
+                holds = False  # A few episodes leave the present's own fit poor enough for copying to help.
             elif kind == "change" and much and fit.error > HELPS and _are_hidden(past[:, added], present):
-                holds = (
-                    True  # The present tells next to nothing, and the previous action may tell velocities.
-                )
+                holds = True  # The present tells next to nothing, and the last action may tell velocities.
             else:
                 known = [steps.previous_actions, present]
                 holds = _Fit(known, after, steps).beats(_Fit(known, before, steps), BEYOND_COPYING)
@@ -217,12 +215,8 @@ def _products(blocks: list[np.ndarray], targets: np.ndarray | None = None) -> np
     for block in map(_standardized, blocks):
         weights = block.any(0).astype(float)
         if targets is not None and weights.any():
-            jumps = np.array(
-                [
-                    np.square(np.diff(targets[order], axis=0)).mean()
-                    for order in block.T.argsort(kind="stable")
-                ]
-            )
+            orders = block.T.argsort(kind="stable")
+            jumps = np.array([np.square(np.diff(targets[order], axis=0)).mean() for order in orders])
             telling = weights * np.maximum(1 - jumps / (2 * targets.var(0).mean() + 1e-12), 1e-6)
             weights *= LEAST_WEIGHT + telling / telling.max()
         scaled.append(block * np.sqrt(weights / max(weights.sum(), 1e-12)))
@@ -238,9 +232,8 @@ class _Fit:
     ) -> None:
         targets, folds = steps.actions, steps.folds
         # Ranks resolve the small range in which an expert holds a balance.
-        near = _products([rankdata(block, axis=0) for block in blocks], targets) + weight * _products(
-            [past], targets
-        )
+        ranks = [rankdata(block, axis=0) for block in blocks]
+        near = _products(ranks, targets) + weight * _products([past], targets)
         self._apart = np.sqrt(np.maximum(near.diagonal()[:, None] + near.diagonal() - 2 * near, 0))
         self._others = folds[:, None] != folds
         kernel = (
@@ -264,9 +257,8 @@ class _Fit:
 
     def scores(self, candidates: np.ndarray) -> np.ndarray:
         """For each, in standard errors: how far its new part goes with the residuals of similar steps."""
-        pairs = (np.exp(-self._apart) * self._others * (self._residuals @ self._residuals.T)).astype(
-            np.float32
-        )
+        pairs = np.exp(-self._apart) * self._others * (self._residuals @ self._residuals.T)
+        pairs = pairs.astype(np.float32)
         new = self._residual_of.astype(np.float32) @ _standardized(candidates)
         variances = 2 * (np.square(new) * (np.square(pairs) @ np.square(new))).sum(0)
         return (new * (pairs @ new)).sum(0) / np.sqrt(variances + 1e-30)

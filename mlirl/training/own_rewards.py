@@ -1,6 +1,6 @@
-"""Which runs estimate named weights, and the reward whose weights those are."""
+"""Rewards of a form that the user gives: a module of their own, or features whose weights are estimated."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from pkgutil import resolve_name
@@ -9,16 +9,18 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mlirl._core.errors import InputError
+from mlirl._core.errors import InputError, users_code
 from mlirl._core.images import has_images
 from mlirl._core.observations import names_in
-from mlirl._core.spaces import Spaces, cause
+from mlirl._core.spaces import Spaces
 from mlirl.demos import Demonstrations
 from mlirl.demos.tracks import TRACKS_ID
+from mlirl.rewards import Reward, load_reward
 from mlirl.runs.run import Run, open_deep_run
 from mlirl.settings import Experiment
 from mlirl.settings.algorithms import NamedWeights
 
+INITIAL_FILE = "initial_reward.npz"
 STEPS = 30_000  # by default. They only show the dynamics.
 CHECKED_ROWS = 20_000
 
@@ -27,9 +29,7 @@ def named_if_possible(run: Run, features: Any, module: Any, *, ranked: bool) -> 
     """The run's experiment, with the rule `NamedWeights` if its reward has weights that mean something."""
     experiment, form, rule = run.experiment, run.experiment.reward, run.experiment.algo
     features, module = features or form.features, form.module if module is None else module
-    insists = bool(features or form.fixed or form.named or experiment.types > 1) or isinstance(
-        rule, NamedWeights
-    )
+    insists = features or form.fixed or form.named or experiment.types > 1 or isinstance(rule, NamedWeights)
     if not insists and (form.named is False or not (form.model == "linear" or _has_few_weights(module))):
         return experiment
     if not features and module is None and form.model != "linear":
@@ -56,10 +56,8 @@ def _has_few_weights(module: Any) -> bool:
     from mlirl.rewards.named import FEW_WEIGHTS
     from mlirl.rewards.tracing import build_module
 
-    return (
-        sum(each.numel() for each in build_module(module, 0).parameters() if each.requires_grad)
-        <= FEW_WEIGHTS
-    )
+    learned = (each for each in build_module(module, 0).parameters() if each.requires_grad)
+    return sum(each.numel() for each in learned) <= FEW_WEIGHTS
 
 
 def _obstacle(run: Run, has_env: bool, ranked: bool) -> str | None:
@@ -111,16 +109,11 @@ def weighted_features(
     if features is None:
         given = Spaces(*(gym.spaces.Box(0, 1, part.shape[1:]) for part in rows))
         of_actions = [name.replace("observation", "action") for name in names_in(spaces.action)]
-        features = _linear(
-            [*names, *of_actions * experiment.reward.actions], torch.cat(rows, -1).numpy(), can_end
-        )
+        inputs = [*names, *of_actions * experiment.reward.actions]
+        features = _linear(inputs, torch.cat(rows, -1).numpy(), can_end)
     elif isinstance(features, str):
-        try:
+        with users_code(f"Cannot import {features}", "Name it as file:function."):
             features = resolve_name(features)
-        except Exception as error:  # A user's own code can fail in any way.
-            raise InputError(
-                f"Cannot import {features}: {cause(error)}. Name it as file:function."
-            ) from error
     columns = feature_columns(features, given, *rows)
     for name, values in columns.items():
         if not (finite := values.isfinite().numpy()).all():
@@ -134,14 +127,13 @@ def weighted_features(
     others = feature_columns(features, given, rows[0], rows[1].roll(1, 0))
     reads_actions = any(not torch.equal(values, others[name]) for name, values in columns.items())
     own = None if module is None else working_call(build_module(module, experiment.seed), spaces, True)
-    graph, _ = trace(
-        WeightedFeatures(features, len(columns), given, own), spaces, actions_known=True, name="features"
-    )
+    weighted = WeightedFeatures(features, len(columns), given, own)
+    graph, _ = trace(weighted, spaces, actions_known=True, name="features")
     next(about for about in graph.weights if about["names"] == ["weights"])["labels"] = list(columns)
     return graph, reads_actions or (own is not None and own.style != "observations")
 
 
-def check_weights(graph: Any, fixed: Mapping[str, float]) -> None:
+def _check_weights(graph: Any, fixed: Mapping[str, float]) -> None:
     from mlirl.estimation.basics import parameter_vector
     from mlirl.rewards.named import weight_names
 
@@ -166,3 +158,42 @@ def _linear(names: list[str], rows: np.ndarray, can_end: bool) -> Any:
         return {names[at]: numbers[:, at] for at in kept} | ({"constant": 1.0} if can_end else {})
 
     return features
+
+
+def with_own_module(
+    experiment: Experiment,
+    spaces: Spaces,
+    given: Any,
+    weighted: Callable[[Any], tuple[Any, bool]] | None = None,
+) -> tuple[Experiment, Reward | None]:
+    """The experiment with the module's form, and the untrained reward. `given` outranks the setting.
+
+    `weighted` adds named features to a module, or to None, as `weighted_features` does.
+    """
+    form = experiment.reward
+    source = form.module if given is None else given
+    if source is None and weighted is None:
+        if form.model == "module":
+            raise InputError("reward.model=module needs the module: give reward.module=file:Name.")
+        return experiment, None
+    if isinstance(source, str) and (file := Path(source).expanduser() / INITIAL_FILE).is_file():
+        kept = load_reward(file)
+        name = open_deep_run(file.parent).experiment.reward.module
+        form = replace(form, model="module", actions=kept.uses_actions, module=name)
+        return replace(experiment, reward=form), kept
+    from mlirl.rewards.network import RewardNetwork
+    from mlirl.rewards.tracing import build_module, trace
+
+    name = form.module
+    if weighted:
+        graph, actions = weighted(source)
+    else:
+        module = build_module(source, experiment.seed)
+        graph, actions = trace(module, spaces, actions_known=form.actions)
+        name = name if given is None else f"{type(module).__module__}:{type(module).__qualname__}"
+    if isinstance(experiment.algo, NamedWeights):
+        _check_weights(graph, form.fixed)
+    shape: dict[str, Any] = {key: getattr(experiment.recipe.reward, key) for key in ("width", "activation")}
+    network = RewardNetwork(spaces, experiment.gamma, model="module", actions=actions, graph=graph, **shape)
+    form = replace(form, model="module", actions=actions, module=name)
+    return replace(experiment, reward=form), Reward(network)
