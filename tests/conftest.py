@@ -5,6 +5,7 @@ from pathlib import Path
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pytest
+from hydra._internal.hydra import Hydra
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -18,3 +19,16 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("third-party test data is absent; set MLIRL_TEST_DATA to its folder")
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compose_each_config_once():
+    """Hydra first composes a config only to read hydra.mode, which none of ours sets. Subprocesses do it."""
+    get_mode = Hydra.get_mode
+
+    def if_overridden(hydra, config_name, overrides):
+        return get_mode(hydra, config_name, overrides) if "hydra.mode" in str(overrides) else None
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Hydra, "get_mode", if_overridden)
+        yield

@@ -67,7 +67,8 @@ def follow(page, folder, *, run_commands):
         if block.file:
             (folder / block.file).write_text(block.text)
         elif block.language == "python":
-            exec(compile(block.text.replace(".learn(100_000)", ".learn(8)"), page.name, "exec"), names)
+            text = block.text.replace(".learn(100_000)", ".learn(8)").replace("env, env, 20,", "env, env, 2,")
+            exec(compile(text, page.name, "exec"), names)
         for program, *arguments in commands(block) if run_commands else ():
             if program == "python":
                 runpy.run_path(*arguments)

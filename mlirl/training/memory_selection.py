@@ -11,7 +11,6 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 from scipy.linalg import cho_factor, lapack
-from scipy.stats import rankdata
 
 from mlirl._core.memory import KINDS, Memory, Statistic
 from mlirl._core.spaces import Spaces
@@ -230,6 +229,8 @@ class _Fit:
     def __init__(
         self, blocks: list[np.ndarray], past: np.ndarray, steps: _Steps, weight: float = 1.0
     ) -> None:
+        from scipy.stats import rankdata  # It would add a third to the start of every command.
+
         targets, folds = steps.actions, steps.folds
         # Ranks resolve the small range in which an expert holds a balance.
         ranks = [rankdata(block, axis=0) for block in blocks]

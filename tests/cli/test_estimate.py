@@ -1,8 +1,5 @@
 import json
-import subprocess
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 import hydra
 import numpy as np
@@ -30,6 +27,7 @@ from mlirl.estimation.jobs.sources import Request
 from mlirl.estimation.settings import BusSettings
 from mlirl.tabular import save_mdp
 from tests.estimation.models import TRUTH, choices, random_model
+from tests.runs.commands import mlirl
 
 
 @pytest.fixture
@@ -57,10 +55,9 @@ def values(result):
 
 
 def test_the_command_simulates_a_fleet_says_so_and_writes_its_files(tmp_path, run):
-    command = [sys.executable, Path(__file__).parents[2] / "train.py", "env=zurcher", "hydra.run.dir=out"]
-    process = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert process.returncode == 0, process.stderr
-    assert "simulated" in process.stdout
+    status, out, err = mlirl(tmp_path, "train env=zurcher hydra.run.dir=out")
+    assert status == 0, err
+    assert "simulated" in out
     result = json.loads((tmp_path / "out" / "result.json").read_text())
     assert (result["method"], result["converged"], result["simulated"]) == ("ml_irl", True, True)
     assert abs(result["parameters"]["RC"] - 10) < 3 * result["standard_errors"]["RC"] < 3

@@ -14,9 +14,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mlirl import InputError, TrainingError
-from mlirl.cli import evaluate, train
+from mlirl.cli import evaluate, solve, train  # noqa: F401 (or each forked job would import solve)
 from mlirl.cli.job import job_folder
 from mlirl.cli.sweep import launch_jobs
+from mlirl.training import driver  # noqa: F401 (and torch)
 from mlirl.training.sweeps import folder_name, in_own_process
 
 ROOT = Path(__file__).parents[2]
@@ -177,7 +178,7 @@ def test_a_launchers_workers_run_jobs_and_report_failures(launcher):
     assert values() == [2]
 
 
-def test_a_stopped_sweep_of_deep_runs_resumes():
+def test_a_stopped_sweep_of_deep_runs_resumes(capfd):
     tiny = ["env=gym", "env.id=Pendulum-v1", "algo=expert", "steps=400", "compile=false", "algo.episodes=1"]
     tiny += ["algo.candidates=1", "algo.trial_episodes=1", "watch.episodes=1", "watch.curve_points=2"]
     tiny += ["recipe.policy.random_steps=20", "recipe.policy.width=8", "recipe.policy.batch_size=8"]
@@ -187,8 +188,9 @@ def test_a_stopped_sweep_of_deep_runs_resumes():
             time.sleep(0.01)
         process.terminate()
         assert "The sweep was stopped" in process.communicate()[1]
-    again = run("train.py", *sweep)
-    assert "Resuming at step" in again.stderr and "0 ran, 1 resumed" in again.stdout
+    train.main(sweep)
+    out, err = capfd.readouterr()
+    assert "Resuming at step" in err and "0 ran, 1 resumed" in out
     [folder] = Path().glob("out/*_seed-1_*")
     assert (folder / "result.json").is_file()
 

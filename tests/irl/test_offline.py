@@ -1,8 +1,5 @@
 import json
-import subprocess
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -20,6 +17,7 @@ from mlirl.irl.offline.world_model import WorldModel
 from mlirl.sac.replay import Replay, Transitions
 from mlirl.settings import Experiment, OfflineMlIrl
 from tests.irl.tiny_runs import broken_train, learned, random_episodes, tiny_recipe, tiny_train
+from tests.runs import commands
 
 SMALL = OfflineMlIrl(members=2, model_width=8, model_steps=10)
 LINE = Spaces(gym.spaces.Box(-9, 9, (1,)), gym.spaces.Box(-1, 1, (1,)))
@@ -245,7 +243,6 @@ def test_the_command_line_runs_with_no_environment(tmp_path):
         "algo=offline_ml_irl env=gym transitions.path=steps.npz demos.path=steps.npz hydra.run.dir=run"
     )
     quick = "steps=20 compile=false watch.plots=false"
-    command = [sys.executable, Path(__file__).parents[2] / "train.py", *overrides.split(), *quick.split()]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert "Model error" in done.stdout and "env.id=ID" in done.stdout
+    status, out, _ = commands.mlirl(tmp_path, f"train {overrides} {quick} algo.model_width=8")
+    assert status == 0 and "Model error" in out and "env.id=ID" in out
     assert json.loads((tmp_path / "run" / "result.json").read_text())["normalized_score"] is None

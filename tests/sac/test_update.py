@@ -102,7 +102,11 @@ def test_the_compiled_update_equals_the_eager_one():
 
     if compiler() is None:
         pytest.skip("there is no C++ compiler")
-    compiled, eager = trained(Compute(precision="float32")), trained(Compute(compile=False))
+    from torch._inductor import config
+
+    # Probing for vector instructions and precompiling headers only repay a long run, and are torch's own.
+    with config.patch({"cpp.vec_isa_ok": False, "cpp_cache_precompile_headers": False}):
+        compiled, eager = trained(Compute(precision="float32")), trained(Compute(compile=False))
     assert compiled.update.is_compiled and not eager.update.is_compiled
     assert compiled.metrics == pytest.approx(eager.metrics, rel=1e-4)
     torch.testing.assert_close(compiled.sac.tensors(), eager.sac.tensors(), atol=1e-5, rtol=1e-4)
