@@ -25,6 +25,10 @@ from mlirl.demos import Demonstrations, record
 from mlirl.training.pacing import SLOW_UTD_RATIO
 
 STEP_SECONDS, HIGHWAY = 0.01, "highway_env:highway-fast-v0"
+HIGHWAY_VARIANTS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "cautious": {"recipe.reward.endings": False, "recipe.policy.expert_share": 0.0},
+}
 WARM_STEPS, TIMED_STEPS = 400, 800  # The second is for each copy.
 
 
@@ -166,14 +170,16 @@ def memory(results: kept.Results, options: argparse.Namespace) -> None:
 
 
 def highway(results: kept.Results, options: argparse.Namespace) -> None:
-    for seed in options.seeds:
-        key, demos = f"highway/{seed}", results.runs / f"highway-{seed}.npz"
+    for seed, variant in itertools.product(options.seeds, options.variants):
+        key, demos = f"highway/{variant}/{seed}", results.runs / f"highway-{seed}.npz"
         if not demos.is_file():
             scripted(make_env(HIGHWAY), drive, 30, seed).save(demos)
-        steps = options.steps or 6000
-        result = kept.trained(results.runs / key, HIGHWAY, demos, steps=steps, seed=seed, n_envs=1).result
+        steps, overrides = options.steps or 6000, HIGHWAY_VARIANTS[variant]
+        run = kept.trained(
+            results.runs / key, HIGHWAY, demos, steps=steps, seed=seed, n_envs=1, overrides=overrides
+        )
         names = ("env_steps", "scoring_steps", "return_mean", "expert_return", "normalized_score")
-        results.keep(key, {name: result[name] for name in names})
+        results.keep(key, {name: run.result[name] for name in names})
 
 
 def main() -> None:
@@ -181,6 +187,9 @@ def main() -> None:
     parser = kept.options(__doc__, ["flash"])
     parser.add_argument("part", choices=parts)
     parser.add_argument("--named", nargs="+", dest="tasks", help="tasks of that module, in place of ours")
+    parser.add_argument(
+        "--variants", nargs="+", choices=HIGHWAY_VARIANTS, default=["default"], help="of highway"
+    )
     options, results = parser.parse_args(), kept.Results("simulators")
     parts[options.part](results, options)
     results.print()

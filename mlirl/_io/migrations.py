@@ -51,7 +51,12 @@ _ABSENT_IN_CHECKPOINT_1: dict[str, dict[str, Any]] = {
 
 def archive(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The content of an npz file, whose header names its kind and its version."""
-    return header, _without_gates(arrays) if header["kind"] == "reward" else arrays
+    if header["kind"] != "reward":
+        return header, arrays
+    if header["version"] == 7 and np.shape(peak := arrays.get("potential.peak", ())) == (2,):
+        # A success did not depend on progress: every state is further along than this.
+        arrays = arrays | {"potential.peak": np.column_stack([peak, [-1e30, 1.0]])}
+    return header, _without_gates(arrays)
 
 
 def _without_gates(arrays: dict[str, Any]) -> dict[str, Any]:

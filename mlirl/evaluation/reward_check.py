@@ -22,7 +22,7 @@ LEAST_PAY, FULL_PAY, LEAST_LIKENESS = 0.7, 0.9, 0.5
 MOST_STRAYING, LEAST_LIKENESS_NEARBY = 0.25, 0.2
 # Where a random agent is itself near the demonstrations, a share of its distance would magnify noise.
 LEAST_RANDOM_DISTANCE = 0.3
-LEAST_REACH = 0.5
+LEAST_REACH = 0.75
 
 _NO_PREFERENCE = (
     "The reward pays a random agent as much as the demonstrations. Learn it for more steps, or from more "
@@ -41,6 +41,11 @@ _EXPLOITED = (
     "The reward is exploited: the new agent is paid {pay:.0%} of the demonstrations' lead over a random "
     "agent, but its behaviour is only {likeness:.0%} like theirs. Learn the reward for more steps, so that "
     "it meets this behaviour, or from more episodes."
+)
+_PAID_EARLY = (
+    "The reward is exploited: the new agent is paid {pay:.0%} of the demonstrations' lead over a random "
+    "agent, but gets only {reach:.0%} of their way. Learn the reward for more steps, so that it meets this "
+    "behaviour, or from more episodes."
 )
 _STRAYS = (
     "The reward is exploited: the new agent is paid {pay:.0%} of the demonstrations' lead over a random "
@@ -77,13 +82,16 @@ def check_reward(
     likeness, straying = _likeness(*sides), _straying(*sides)
     unlike = likeness < (LEAST_LIKENESS if straying is None else LEAST_LIKENESS_NEARBY)
     strays = straying is not None and straying > MOST_STRAYING
-    reach = _reach(reward, shown, agent, random)
+    reach = _reach(reward, shown, agent)
+    short = reach is not None and reach < LEAST_REACH
     if pay is None:
         verdict, reason = "no_slope", _NO_PREFERENCE
     elif pay < (FULL_PAY if unlike or strays else LEAST_PAY):
         verdict, reason = "stuck", _STUCK
-    elif reach is not None and reach < LEAST_REACH and pay < FULL_PAY:
+    elif short and pay < FULL_PAY:
         verdict, reason = "stuck", _STOPS
+    elif short and not (unlike or strays):
+        verdict, reason = "exploited", _PAID_EARLY
     elif unlike or strays:
         verdict, reason = "exploited", _EXPLOITED if unlike else _STRAYS
     else:
@@ -104,11 +112,11 @@ def _pay(reward: Reward, gamma: float, episode: Episode, horizon: int) -> float:
 
 def _reach(reward: Reward, *groups: Demonstrations) -> float | None:
     """How far along the way the agent gets. Waiting beside an object is paid well, and looks demonstrated."""
-    shown, agent, random = (
+    shown, agent = (
         np.mean([reward.progress(episode.observations).max() for episode in group.episodes])
         for group in groups
     )
-    return float((agent - random) / (shown - random)) if shown > random else None
+    return float(1 + agent - shown) if reward.has_potential else None
 
 
 def _spread(group: Demonstrations, horizon: int) -> _Steps:

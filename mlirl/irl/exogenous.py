@@ -12,6 +12,7 @@ from mlirl.rewards.network import RewardNetwork
 from mlirl.sac.replay import Replay
 
 TWIN_SHARE = 0.25
+CROSSED_SHARE = 0.25
 LOOK_EVERY = 1000
 FEWEST_TWIN_STEPS = 100
 
@@ -20,7 +21,9 @@ class MatchExogenous(Term):
     """Gives the agent's rows the expert's nearest values of those inputs.
 
     The likelihood compares trajectories from the same start and with the same luck. Otherwise the easiest way
-    to know the expert is by the few goals that it was given.
+    to know the expert is by the few goals that it was given. A share of the rows are the expert's own under
+    another episode's values. They stand for an agent that has the skill and ignores the goal, which a run
+    that clones the expert never shows.
     """
 
     def __init__(self, network: RewardNetwork) -> None:
@@ -50,9 +53,15 @@ class MatchExogenous(Term):
             return agent
         apart = torch.cdist(expert.inputs[:, columns], agent.inputs[:, columns]).square()
         order = linear_sum_assignment(apart.numpy())[1]
-        inputs = agent.inputs[order]
-        inputs[:, columns] = expert.inputs[:, columns]
-        return Sample(Transitions(*(column[order] for column in agent.rows)), inputs, agent.absorbed)
+        inputs, rows = agent.inputs[order], Transitions(*(column[order] for column in agent.rows))
+        values = expert.inputs[:, columns]
+        if (values != values[0]).any():
+            # The expert's rows are drawn at random, so each one's successor is from any episode.
+            crossed = int(CROSSED_SHARE * len(inputs))
+            for own, shown in zip((inputs, *rows), (expert.inputs, *expert.rows), strict=True):
+                own[:crossed] = shown[1 : crossed + 1]
+        inputs[:, columns] = values
+        return Sample(rows, inputs, agent.absorbed)
 
     def state(self) -> dict[str, Any]:
         return {"fixed_inputs": self._fixed, "drifting_inputs": self._drifting, "twins_seen": self._looked}

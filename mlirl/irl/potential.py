@@ -16,12 +16,15 @@ PHASES, RANK, MOST_ROWS = 16, 16, 20_000
 OVERLAP = 1.5  # a phase's deviation in progress, in phases: any less leaves valleys between them
 LEAST_SPREAD = 0.1  # of a phase, in standardised inputs
 LEAST_CONTRAST = 1.5  # by which other states must be further than a phase's own along an axis
+LEAST_HARDNESS = 0.25  # of the hardest input's, so that the approach keeps phases of its own
 MOST_DISTURBANCE = 3.0  # the agent's spread in an input over the expert's
 # An episode's path over that of the phases. A gait goes round and round, and needs its full horizon.
 MOST_WINDING = 100.0
 STEEPNESS = 3.0  # over a true value's, so that the estimate's own bumps do not hold a new agent back
 # No Gaussian holds a ring, or the precision of a goal. The estimate does, near its top.
 SUCCESS_SHARE, SHARPNESS = 1 / 3, 8.0
+# The estimate is too smooth to tell the goal from much else, so a success must also be far along the way.
+SHORTFALL = 0.3
 
 
 def fit_potential(estimate: RewardNetwork, expert: Replay, agent: Replay) -> Potential | None:
@@ -33,10 +36,14 @@ def fit_potential(estimate: RewardNetwork, expert: Replay, agent: Replay) -> Pot
     # What the agent upsets and the expert leaves alone tells no progress, and would keep a new agent away.
     kept = own.observations.std(0, float) < MOST_DISTURBANCE * rows.next_observations.std(0, float)
     weights = kept / scale.astype(float)
-    lengths = np.linalg.norm((rows.next_observations - rows.observations) * weights, axis=1)
+    moves, chance = (np.abs(side.next_observations - side.observations) * weights for side in (rows, random))
+    # What a random agent hardly moves, such as a door, is the hard part of the way, and counts most.
+    hardness = moves.mean(0) / (moves.mean(0) + chance.mean(0) + 1e-12)
+    hardness = np.maximum(hardness, LEAST_HARDNESS * hardness.max())
+    lengths, efforts = (np.linalg.norm(part, axis=1) for part in (moves, moves * hardness))
     at, steps = _evenly(np.arange(len(lengths))), expert.episode_steps()
     shown, others = ((seen - mean) * weights for seen in (rows.next_observations[at], random.observations))
-    centres, axes = _phases(shown, path_shares(lengths, steps)[at], others)
+    centres, axes = _phases(shown, path_shares(efforts, steps)[at], others)
     episodes = (steps == 0).sum()
     if lengths.sum() / episodes > MOST_WINDING * np.linalg.norm(np.diff(centres, axis=0), axis=1).sum():
         return None
@@ -47,13 +54,14 @@ def fit_potential(estimate: RewardNetwork, expert: Replay, agent: Replay) -> Pot
     poor, good = _levels(*(ratings(estimate, side.observations) for side in sides))
     # Hardly a state may be worth less than a failure, and none more than a success that ends the episode.
     worst = np.quantile(progress_near(own.observations, centres, axes), 0.01)
-    best = progress_near(sides[0].next_observations, centres, axes).max()
+    usual, best = np.quantile(progress_near(sides[0].next_observations, centres, axes), [0.75, 1])
     if not (top > low and best > worst):
         return None
     rise = (top - low) * (STEEPNESS if estimate.ending is None else 1)
     slope = (1 - SUCCESS_SHARE) * rise / (best - worst)
     parts = np.array([low - slope * worst, slope, SUCCESS_SHARE * rise]) / (1 - estimate.gamma)
-    return Potential(centres, axes, np.array([good, (good - poor) / SHARPNESS or 1.0]), parts)
+    peak = np.array([[good, usual], [(good - poor) / SHARPNESS or 1.0, SHORTFALL]])
+    return Potential(centres, axes, peak, parts)
 
 
 def _levels(expert: np.ndarray, random: np.ndarray, agent: np.ndarray) -> tuple[float, float]:

@@ -18,7 +18,8 @@ class Potential(NamedTuple):
     Attributes:
         centres: (phases, inputs), in order from the start to the end.
         axes: (phases, inputs, rank). They take a difference from a centre to standard deviations.
-        peak: The rating from which a state is a full success, and the fall in it that divides that by e.
+        peak: (2, 2). The rating and the progress from which a state is a full success, and the fall in each
+            that divides that by e.
         weights: Of a constant, the progress and the success.
     """
 
@@ -28,8 +29,9 @@ class Potential(NamedTuple):
     weights: np.ndarray
 
     def __call__(self, observations: np.ndarray, estimate: "RewardNetwork") -> np.ndarray:
-        success = np.exp(np.minimum(ratings(estimate, observations) - self.peak[0], 0) / self.peak[1])
         progress = progress_near(observations, self.centres, self.axes)
+        measures = np.column_stack([ratings(estimate, observations), progress])
+        success = np.exp((np.minimum(measures - self.peak[0], 0) / self.peak[1]).sum(1))
         return (self.weights[0] + self.weights[1] * progress + self.weights[2] * success).astype(np.float32)
 
 

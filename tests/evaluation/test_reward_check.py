@@ -9,6 +9,8 @@ from tests.runs.toys import STEPS, slider, train
 
 
 class FirstInput:
+    has_potential = True
+
     def __call__(self, observations, actions):
         return observations[:, 0]
 
@@ -43,9 +45,17 @@ def test_the_verdict_follows_pay_and_behaviour(agent, verdict, pay):
 def test_an_agent_that_is_paid_well_but_gets_a_third_of_the_way_is_stuck():
     reward, groups = FirstInput(), (around([1, 1], 0), around([0.85, 1], 2), around([0, 0], 1))
     assert check_reward(reward, 0.99, *groups)["verdict"] == "trusted"
-    reward.progress = lambda seen: np.interp(seen[:, :1].mean(0), [0, 0.8, 0.9, 1], [0, 1 / 3, 1 / 3, 1])
+    reward.progress = lambda seen: np.interp(seen[:, :1].mean(0), [0, 0.8, 0.9, 0.95], [0, 1 / 3, 1 / 3, 1])
     check = check_reward(reward, 0.99, *groups)
     assert check["verdict"] == "stuck" and check["reach"] == pytest.approx(1 / 3, abs=0.02)
+
+
+def test_an_agent_that_is_paid_in_full_for_half_of_the_way_exploits_the_reward():
+    reward, groups = FirstInput(), (around([1, 1], 0), around([1, 0.85], 2), around([0, 0], 1))
+    assert check_reward(reward, 0.99, *groups)["verdict"] == "trusted"
+    reward.progress = lambda seen: np.interp(seen[:, 1:].mean(0), [0, 0.8, 0.9, 0.95], [0, 0.5, 0.5, 1])
+    check = check_reward(reward, 0.99, *groups)
+    assert check["verdict"] == "exploited" and "only 50% of their way" in check["reason"]
 
 
 def test_an_agent_that_ends_a_hair_from_the_experts_end_is_like_it():

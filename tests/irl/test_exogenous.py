@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from mlirl._core.spaces import Spaces
+from mlirl._core.transitions import Transitions
 from mlirl.irl.exogenous import TWIN_SHARE, MatchExogenous
 from mlirl.irl.regularizers import correlation_root
 from mlirl.irl.terms import Sample
@@ -73,3 +74,20 @@ def test_the_correlation_root_shrinks_a_steady_difference_by_the_root_of_one_les
     directions = np.float32([[1, -1, 0, 0], [1, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
     shrunk = directions @ correlation_root(torch.tensor(rows).float()).numpy()
     np.testing.assert_allclose(shrunk, directions * [[0.3], [1], [1], [1]], atol=0.02)
+
+
+def test_an_agent_that_copies_the_expert_is_still_contrasted_with_one_that_ignores_the_goal():
+    def at_their_goals(goals):
+        seen = np.float32(np.column_stack([goals, goals]))
+        rows = Transitions(seen, np.zeros((64, 1), np.float32), seen + np.float32([0.1, 0]), np.zeros(64))
+        return Sample(rows, torch.tensor(seen), 0.0)
+
+    both, term = at_their_goals(np.arange(64)), MatchExogenous(None)
+    replay = Replay.holding(Spaces(gym.spaces.Box(-99, 99, (2,)), Field.action_space), both.rows)
+    term.look(replay, replay)
+    place, goal = term.revise(both, both).inputs.T
+    assert goal.tolist() == list(range(64)) and (place != goal).sum() == 16
+    assert (both.inputs[:, 0] == both.inputs[:, 1]).all()
+    same = at_their_goals(np.zeros(64))
+    same.inputs[:, 0] = torch.arange(64)
+    assert term.revise(at_their_goals(np.zeros(64)), same).inputs[:, 0].sum() == 63 * 32

@@ -83,9 +83,12 @@ def test_a_run_has_the_same_estimate_with_its_shaping_and_without(tmp_path):
     assert mlirl.load_reward(tmp_path)([0.2, 0.04], [0.5]) == seen[-1]
 
 
-def test_a_saved_potential_means_what_it_did():
-    found = mlirl.load_reward(SAMPLES / "shaped-reward-v7.npz").potential([[-3, 0, 0], [0, 0, 0], [2, 2, 0]])
-    np.testing.assert_allclose(found, [-33.669, 36.651, 187.581], atol=0.01)
+@pytest.mark.parametrize(
+    ("version", "expected"), [(7, [-33.669, 36.651, 187.581]), (8, [-21.839, 12.792, 192.155])]
+)
+def test_a_saved_potential_means_what_it_did(version, expected):
+    reward = mlirl.load_reward(SAMPLES / f"shaped-reward-v{version}.npz")
+    np.testing.assert_allclose(reward.potential([[-3, 0, 0], [0, 0, 0], [2, 2, 0]]), expected, atol=0.01)
 
 
 def test_a_gait_gets_no_potential():
@@ -95,3 +98,17 @@ def test_a_gait_gets_no_potential():
     gait = np.float32(np.column_stack([np.cos(angles), np.sin(angles), np.cos(2 * angles)]))
     expert, agent = (Replay.of(Demonstrations([Episode(path)]), SPACES) for path in (gait, gait / 2 - 1))
     assert fit_potential(estimate, expert, agent) is None
+
+
+def test_moving_what_chance_leaves_alone_is_more_of_the_way_than_reaching_for_it():
+    # The hand covers 3 to the block and 2 with it. The lost agent's hand moves as much, and its block never.
+    reach, rest = np.diff(fitted(0).progress([[-3, 0, 0], [0, 0, 0], [2, 2, 0]]))
+    assert rest > 1.5 * reach > 0
+
+
+def test_a_state_that_the_estimate_overrates_is_no_success_far_from_the_demonstrations():
+    # The estimate pays ever more for the block beyond 2, where no expert took it.
+    reward = fitted(0)
+    only_success = reward.with_potential(reward._potential._replace(weights=np.array([0, 0, 1.0])))
+    goal, beyond = only_success.potential([[2, 2, 0], [6, 6, 0]])
+    assert goal == 1 and beyond < 0.2 and reward([6, 6, 0]) > reward([2, 2, 0])
