@@ -12,9 +12,8 @@ from mlirl.irl.imitation import Imitator, imitator
 from mlirl.irl.method import Context, SacMethod
 from mlirl.irl.potential import fit_potential
 from mlirl.irl.ranking.ranked import CLONING_TRUST
-from mlirl.irl.regularizers import GradientPenalty, IdleStarts, InputScales, Saturation
 from mlirl.irl.reward_step import RewardStep
-from mlirl.irl.terms import Objective, Term
+from mlirl.irl.terms import GradientPenalty, IdleStarts, InputScales, Objective, Saturation, Term
 from mlirl.rewards import Reward
 from mlirl.rewards.network import RewardNetwork
 from mlirl.sac.learner import SacLearner

@@ -5,8 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from mlirl.irl.regularizers import correlation_root
-from mlirl.irl.terms import Comparison, Term, absorbed_share
+from mlirl.irl.terms import Comparison, Term, absorbed_share, correlation_root
 from mlirl.rewards.ending import EXAMPLES
 from mlirl.rewards.network import RewardNetwork
 from mlirl.sac.replay import Replay

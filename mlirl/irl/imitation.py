@@ -11,10 +11,9 @@ from mlirl.irl.adam import adam_state, restore_adam
 from mlirl.irl.cloning import BehaviourCloning
 from mlirl.irl.exogenous import TWIN_SHARE
 from mlirl.irl.method import Context
-from mlirl.sac.learner import SacLearner
+from mlirl.sac.learner import SacLearner, reward_rate
 from mlirl.sac.policy import LOG_STD_MIN, Policy
 from mlirl.sac.replay import Replay, Transitions
-from mlirl.sac.reward_scale import reward_rate
 
 TRIAL_SHARE, FEWEST_TRIAL_STEPS = 0.05, 200  # of the run, for each of the two policies
 STEPS_PER_CLONING_STEP, MOST_CLONING_STEPS = 20, 10_000

@@ -1,4 +1,4 @@
-"""What a true end is worth, where some ends are the task's goal and others are failures."""
+"""What a termination is worth, where some ends are the task's goal and others are failures."""
 
 import torch
 from torch import Tensor, nn

@@ -28,8 +28,11 @@ class Potential(NamedTuple):
     peak: np.ndarray
     weights: np.ndarray
 
+    def progress(self, observations: np.ndarray) -> np.ndarray:
+        return progress_near(observations, self.centres, self.axes)
+
     def __call__(self, observations: np.ndarray, estimate: "RewardNetwork") -> np.ndarray:
-        progress = progress_near(observations, self.centres, self.axes)
+        progress = self.progress(observations)
         measures = np.column_stack([ratings(estimate, observations), progress])
         success = np.exp((np.minimum(measures - self.peak[0], 0) / self.peak[1]).sum(1))
         return (self.weights[0] + self.weights[1] * progress + self.weights[2] * success).astype(np.float32)

@@ -1,6 +1,7 @@
 """A frozen reward as a plain callable on arrays, its shaping potential, and their file."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,7 +19,7 @@ from mlirl._core.transitions import Transitions
 from mlirl._io.archives import read_archive, rebuilding, write_archive
 from mlirl._io.files import PathLike
 from mlirl.images.encoder import Encoder, with_encoder
-from mlirl.rewards.potential import Potential, progress_near
+from mlirl.rewards.potential import Potential
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -98,11 +99,12 @@ class Reward:
         Values are relative to the state after a termination, which pays 0. `next_observations` is not read;
         it gives all rewards one signature.
         """
-        given = self._flatten(observations)
-        rows = np.atleast_2d(given)
-        no_ends = np.zeros(len(rows), np.float32)
-        values = self._network.score(Transitions(rows, self._encode(actions, len(rows)), rows, no_ends))
-        return values if given.ndim == 2 else float(values[0])
+
+        def estimate(rows: np.ndarray) -> np.ndarray:
+            no_ends = np.zeros(len(rows), np.float32)
+            return self._network.score(Transitions(rows, self._encode(actions, len(rows)), rows, no_ends))
+
+        return self._on(observations, estimate)
 
     def std(self, observations: Any, actions: ArrayLike | None = None) -> Any:
         """How far the reward here would move if it were learned from other such episodes, in its own units.
@@ -110,13 +112,12 @@ class Reward:
         It takes what a call takes. The reward's scale, shift and shaping are not identified, and the bars
         leave them out. A reward that was learned without `error_bars=True` raises InputError.
         """
-        if self._ensemble is None:
+        if (ensemble := self._ensemble) is None:
             raise InputError(NO_ERROR_BARS)
-        given = self._flatten(observations)
-        rows = np.atleast_2d(given)
-        inputs = self._network.inputs(rows, self._encode(actions, len(rows)))
-        values = self._ensemble.deviation(inputs)
-        return values if given.ndim == 2 else float(values[0])
+        inputs = self._network.inputs
+        return self._on(
+            observations, lambda rows: ensemble.deviation(inputs(rows, self._encode(actions, len(rows))))
+        )
 
     def reached(self) -> np.ndarray:
         """Flat observations that cover where the demonstrations and the learning agent went.
@@ -133,33 +134,31 @@ class Reward:
         It tells a landing from a crash, and is 0 for a reward that makes no such difference. It takes one
         observation or a batch. A time-out is not a termination.
         """
-        given = self._flatten(observations)
-        values = self._network.end_bonus(np.atleast_2d(given))
-        return values if given.ndim == 2 else float(values[0])
+        return self._on(observations, self._network.end_bonus)
 
     def potential(self, observations: Any) -> Any:
         """How near an observation, or each of a batch, is to doing what the demonstrations do.
 
         It is in the units of a discounted return, and 0 for a reward that has no shaping.
         """
-        given = self._flatten(observations)
-        rows = np.atleast_2d(given)
-        values = np.zeros(len(rows), np.float32)
-        if self._potential is not None:
-            values = self._potential(rows, self._network)
-        return values if given.ndim == 2 else float(values[0])
+        if (potential := self._potential) is None:
+            return self._on(observations, _zeros)
+        return self._on(observations, lambda rows: potential(rows, self._network))
 
     def progress(self, observations: Any) -> Any:
         """A part of the potential: the share of the demonstrations' way, less a cost for straying."""
-        given = self._flatten(observations)
-        rows = np.atleast_2d(given)
-        values = np.zeros(len(rows)) if self._potential is None else progress_near(rows, *self._potential[:2])
-        return values if given.ndim == 2 else float(values[0])
+        return self._on(observations, _zeros if self._potential is None else self._potential.progress)
 
     def shaping(self, observations: Any, next_observations: Any, terminated: ArrayLike = False) -> Any:
         """`gamma * potential(next) - potential(now)`, with a potential of 0 after a termination."""
         ahead = np.logical_not(terminated) * self.potential(next_observations)
         return self.gamma * ahead - self.potential(observations)
+
+    def _on(self, observations: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:
+        """A function of flat rows: a float for one observation, and an array for a batch."""
+        given = self._flatten(observations)
+        values = function(np.atleast_2d(given))
+        return values if given.ndim == 2 else float(values[0])
 
     def _flatten(self, given: Any) -> np.ndarray:
         if self.encoder is not None:
@@ -241,6 +240,10 @@ class Reward:
         graph = self._network.layers
         weights = zip(graph.weights, graph.tensors(), strict=True)
         return {name: tensor.detach().clone() for about, tensor in weights for name in about["names"]}
+
+
+def _zeros(rows: np.ndarray) -> np.ndarray:
+    return np.zeros(len(rows), np.float32)
 
 
 def load_reward(path: PathLike) -> Reward:

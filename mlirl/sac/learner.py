@@ -1,6 +1,6 @@
 """SAC as the loop's policy step: gather experience, score it with the current reward, update."""
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from mlirl.sac.exploration import STRETCH, Explorer
 from mlirl.sac.kernels.reward import score_rows
 from mlirl.sac.masks import ShownMasks
 from mlirl.sac.replay import Replay, Transitions
-from mlirl.sac.reward_scale import RewardScale
 from mlirl.sac.simulator import Experience, Simulator, Stage
 from mlirl.settings import Recipe
 
@@ -22,6 +21,8 @@ GOLDEN = (5**0.5 - 1) / 2
 STANDARDIZE_UNTIL = 0.5  # A new scale is a new policy, and needs time to be learned again.
 ANNEAL_UNTIL = 0.8
 CLONING_FROM = 0.6
+# No single reward is more than this many units, however rare it is.
+LARGEST_REWARD = 100
 
 
 class Scorer(Protocol):
@@ -211,3 +212,32 @@ def annealed(first: float, last: float, share: float) -> float:
     With a short horizon the critics soon tell actions apart, and the longer ones start from that policy.
     """
     return last if share >= 1 or first >= last else 1 - (1 - first) ** (1 - share) * (1 - last) ** share
+
+
+class RewardScale(NamedTuple):
+    """Centring (Naik et al. 2024) spares the critic a large constant, beside which actions hardly differ."""
+
+    centre: float = 0.0
+    unit: float = 1.0
+
+    @classmethod
+    def of(cls, rewards: np.ndarray, ended: np.ndarray, recent: np.ndarray, gamma: float) -> "RewardScale":
+        """From many transitions, of which those marked `recent` stand for the present policy."""
+        centre = reward_rate(rewards[recent], ended[recent], gamma)
+        sizes = np.abs(rewards - centre * _lifetimes(ended, gamma))
+        unit = max(2 * float(sizes.mean()), float(sizes.max()) / LARGEST_REWARD)
+        # What is left of a constant reward is rounding.
+        return cls(centre, unit if unit > 1e-5 * abs(centre) else abs(centre) or 1.0)
+
+    def __call__(self, rewards: np.ndarray, ended: np.ndarray, gamma: float) -> np.ndarray:
+        return (rewards - self.centre * _lifetimes(ended, gamma)) / self.unit
+
+
+def reward_rate(rewards: np.ndarray, ended: np.ndarray, gamma: float) -> float:
+    """The mean reward of a step, counting the steps after each termination."""
+    return float(rewards.sum(dtype=float) / _lifetimes(ended, gamma).sum(dtype=float))
+
+
+def _lifetimes(ended: np.ndarray, gamma: float) -> np.ndarray:
+    """The steps that each transition stands for. The time after a termination is shifted like any other."""
+    return 1 + gamma / (1 - gamma) * ended

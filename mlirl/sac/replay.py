@@ -110,7 +110,7 @@ class Replay:
         return (self.added - 1 - (len(self) * rng.random(size) ** recency).astype(int)) % self.capacity
 
     def ends(self) -> np.ndarray:
-        """The places of the rows that are true ends."""
+        """The places of the rows that are terminations."""
         return np.array(self._ends, np.int64) % self.capacity
 
     def continues(self, places: np.ndarray) -> np.ndarray:
@@ -133,7 +133,7 @@ class Replay:
         return self.split(self.rows[places])
 
     def end_rate(self, last: int | None = None) -> float:
-        """True ends for each step, over the `last` rows or all."""
+        """Terminations for each step, over the `last` rows or all."""
         span = self._span(last)
         return (len(self._ends) - bisect_left(self._ends, self.added - span)) / span
 

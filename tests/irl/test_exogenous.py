@@ -8,8 +8,7 @@ import torch
 from mlirl._core.spaces import Spaces
 from mlirl._core.transitions import Transitions
 from mlirl.irl.exogenous import TWIN_SHARE, MatchExogenous
-from mlirl.irl.regularizers import correlation_root
-from mlirl.irl.terms import Sample
+from mlirl.irl.terms import Sample, correlation_root
 from mlirl.sac.replay import Replay
 from mlirl.sac.simulator import Simulator
 

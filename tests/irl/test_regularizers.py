@@ -11,9 +11,8 @@ import mlirl
 from mlirl._core.spaces import Spaces
 from mlirl.demos import Demonstrations, Episode
 from mlirl.irl.alternation import regularizers
-from mlirl.irl.regularizers import IdleStarts, beyond_chance
 from mlirl.irl.reward_step import RewardStep
-from mlirl.irl.terms import Comparison, Likelihood, Sample
+from mlirl.irl.terms import Comparison, IdleStarts, Likelihood, Sample, beyond_chance
 from mlirl.rewards import LearnedReward, Reward, VecLearnedReward
 from mlirl.rewards.network import RewardNetwork
 from mlirl.sac.replay import Replay
@@ -123,7 +122,7 @@ def test_few_inputs_allow_a_steeper_reward_unless_the_expert_hurries_to_an_end(e
         return reward([0, 0]) - reward([1, 1])
 
     light = gap()
-    monkeypatch.setattr("mlirl.irl.regularizers.FEW_INPUTS", 1)
+    monkeypatch.setattr("mlirl.irl.terms.FEW_INPUTS", 1)
     assert (light > 2 * gap()) == steeper
 
 
@@ -131,7 +130,7 @@ def test_few_inputs_allow_a_steeper_reward_unless_the_expert_hurries_to_an_end(e
 def test_with_few_inputs_the_reward_is_steep_across_a_relation_that_the_expert_keeps(
     few_inputs, steep, monkeypatch
 ):
-    monkeypatch.setattr("mlirl.irl.regularizers.FEW_INPUTS", few_inputs)
+    monkeypatch.setattr("mlirl.irl.terms.FEW_INPUTS", few_inputs)
     rng = np.random.default_rng(0)
     goals = rng.normal(size=500)
     shown, own = ([np.column_stack([goals + miss * rng.normal(size=500), goals])] for miss in (0.05, 0.5))

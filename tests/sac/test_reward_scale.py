@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mlirl.sac.reward_scale import RewardScale
+from mlirl.sac.learner import RewardScale
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)

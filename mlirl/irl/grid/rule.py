@@ -117,7 +117,7 @@ class ExactMlIrl(BehaviourCloning):
         return super().metrics() | {"grid/log_likelihood": self.log_likelihood}
 
     def reward(self) -> Reward:
-        """Shifted so that the best place pays 0. An agent then gains nothing by putting off a true end."""
+        """Shifted so that the best place pays 0. An agent then gains nothing by putting off a termination."""
         network = copy.deepcopy(self.network).requires_grad_(False)
         network.absorbing_weight.copy_(network(self.inputs).max() / ABSORBING_GAIN)
         return Reward(network)

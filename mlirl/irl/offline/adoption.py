@@ -50,7 +50,7 @@ class Adoption:
         self.chosen &= agreement(self.shown, self.log, self.places(chosen=True)) > LEAST_AGREEMENT
 
     def _pay(self, episodes: Sequence[Episode], rewards: np.ndarray) -> np.ndarray:
-        """Each episode's reward for one step. A true end stands for the unpaid steps after it."""
+        """Each episode's reward for one step. A termination stands for the unpaid steps after it."""
         lengths = np.array([*map(len, episodes)])
         absorbed = self.gamma / (1 - self.gamma) * np.array([episode.terminated for episode in episodes])
         return np.add.reduceat(rewards, lengths.cumsum() - lengths, dtype=float) / (lengths + absorbed)

@@ -84,7 +84,7 @@ class WorldModel:
         # A plain likelihood neglects rows that it fits badly. The weight lessens that, and keeps the optimum.
         surprise = (0.5 * squares / deviation.square() + deviation.log()) * deviation.detach()
         ends = self.can_end * binary_cross_entropy_with_logits(end, ended, reduction="none")
-        # What follows a true end is never used, and often was not recorded.
+        # What follows a termination is never used, and often was not recorded.
         loss, error = ((part.mean(-1) * (1 - ended) + ends).mean(-1) for part in (surprise, squares))
         return loss, error
 

@@ -27,7 +27,7 @@ class Improver:
         self.known = judge.standardize(states[:: -(-len(states) // KNOWN_ROWS)])
 
     def __call__(self, episode: Episode, gain: float, ceiling: float) -> Episode:
-        """Each state's reward rises by `gain`, but not past `ceiling`. A true end stays where it was."""
+        """Each state's reward rises by `gain`, but not past `ceiling`. A termination stays where it was."""
         judge, moved = self.judge, episode.observations.copy()
         start = judge.standardize(moved[: len(moved) - episode.terminated])
         aims = (judge(start) + gain).clamp(max=ceiling + judge.absorbing.item())

@@ -18,7 +18,7 @@ from mlirl.demos.ranking import Ranking
 from mlirl.irl.ranking.improving import Improver
 from mlirl.irl.ranking.preferences import Preferences
 from mlirl.irl.refitting import fitted, stretch
-from mlirl.irl.regularizers import GradientPenalty
+from mlirl.irl.terms import GradientPenalty
 from mlirl.rewards.network import RewardNetwork
 from mlirl.sac.replay import Replay
 from mlirl.settings import Experiment, RewardForm, RewardSettings
@@ -104,7 +104,7 @@ def _fit_judge(
 
 
 def _merits(judge: RewardNetwork, demos: Demonstrations) -> np.ndarray:
-    """Each episode's mean reward over the longest one's time. After a true end it is paid 0."""
+    """Each episode's mean reward over the longest one's time. After a termination it is paid 0."""
     rows, lengths = Replay.of(demos, judge.spaces), np.array([*map(len, demos.episodes)])
     sums = np.add.reduceat(judge.score(rows.split(rows.rows)), lengths.cumsum() - lengths, dtype=float)
     return sums / np.where([episode.terminated for episode in demos.episodes], lengths.max(), lengths)
