@@ -29,7 +29,7 @@ Figures = dict[str, Any]
 def against(truth: dict[str, float], fit: dict[str, Any]) -> Figures:
     errors = [fit["standard_errors"][name] for name in truth]
     off = [(fit["parameters"][name] - truth[name]) / error for name, error in zip(truth, errors, strict=True)]
-    return {"off": np.round(off, 2).tolist(), "errors": np.round(errors, 4).tolist()}
+    return {"off": np.round(off, 2).tolist(), "first_error": errors[0]}
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -39,11 +39,8 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 def train(env_id: str | None, demos: Any, seed: int, **more: Any) -> tuple[dict[str, Any], float]:
     shutil.rmtree(folder := RESULTS.runs / "run", ignore_errors=True)
-    return timed(
-        lambda: (
-            mlirl.train(env_id, demos, gamma=GAMMA, seed=seed, folder=folder, overrides=QUIET, **more).result
-        )
-    )
+    usual: dict[str, Any] = {"gamma": GAMMA, "seed": seed, "folder": folder, "overrides": QUIET}
+    return timed(lambda: mlirl.train(env_id, demos, **usual | more).result)
 
 
 def recorded(more: Any, env_id: str, seed: int, episodes: int = 100) -> mlirl.Demonstrations:
@@ -84,7 +81,8 @@ def control(more: Any, env_id: str, features: Any, seed: int) -> Figures:
     result, seconds = train(None if seed % 2 else env_id, demos, seed, features=features)
     figures = against(task.weights, result) | {"seconds": seconds}  # type: ignore[attr-defined]
     if not seed % 2 and (exact := exact_errors(task, demos)) is not None:
-        figures["over_exact"] = np.round(figures["errors"] / exact, 2).tolist()
+        errors = [result["standard_errors"][name] for name in task.weights]  # type: ignore[attr-defined]
+        figures["over_exact"] = np.round(errors / exact, 2).tolist()
     return figures
 
 
@@ -101,11 +99,7 @@ def growth(more: Any, seed: int, **size: int) -> Figures:
     """The memory is what the fit adds to the process's peak, so run one such study at a time."""
     before, figures = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, fleet(more, seed, **size)
     megabytes = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
-    return {
-        "farthest": float(np.abs(figures["off"]).max()),
-        "seconds": figures["seconds"],
-        "megabytes": megabytes,
-    }
+    return {"farthest": max(map(abs, figures["off"])), "seconds": figures["seconds"], "megabytes": megabytes}
 
 
 def two_drivers(more: Any, seed: int) -> Figures:
@@ -114,11 +108,7 @@ def two_drivers(more: Any, seed: int) -> Figures:
     demos = mlirl.Demonstrations([*parts[0], *parts[1]])
     result = train("Driver-v0", demos, seed, features=more.driver_features, types=2)[0]
     truths = (gym.make(env_id).unwrapped.weights for env_id in kinds)  # type: ignore[attr-defined]
-    off = [
-        each
-        for truth, fit in zip(truths, result["types"], strict=True)
-        for each in against(truth, fit)["off"]
-    ]
+    off = [against(truth, fit)["off"] for truth, fit in zip(truths, result["types"], strict=True)]
     return {"share": result["types"][0]["share"], "farthest": float(np.abs(off).max())}
 
 
@@ -143,18 +133,16 @@ def summary() -> None:
         if "off" not in figures:
             print(key, figures)
             continue
-        for group in [name] + [f"{name}, {'recordings' if int(seed) % 2 else 'simulator'}"] * (
-            name != "fleet"
-        ):
+        source = "recordings" if int(seed) % 2 or name == "fleet" else "simulator"
+        for group in (f"{name}, {source}", f"{name}, all"):
             groups.setdefault(group, []).append(figures)
     for name, fits in sorted(groups.items()):
-        off, ratios = (
-            np.abs([fit["off"] for fit in fits]),
-            [fit["over_exact"] for fit in fits if "over_exact" in fit],
-        )
+        off = np.abs([fit["off"] for fit in fits])
+        ratios = [fit["over_exact"] for fit in fits if "over_exact" in fit]
+        seconds = [fit["seconds"] for fit in fits if "seconds" in fit]
         print(
             f"{name:22} {len(fits):3} data sets, coverage {(off < 1.96).mean():.1%}, "
-            f"farthest {off.max():.1f}, median {np.median([fit['seconds'] for fit in fits]):.1f} s",
+            f"farthest {off.max():.1f}, median {np.median(seconds):.1f} s",
             f"errors over exact {np.mean(ratios, axis=0).round(2)}" if ratios else "",
         )
 

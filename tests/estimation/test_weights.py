@@ -22,7 +22,7 @@ from mlirl.estimation import (
 )
 from mlirl.estimation.weights import behaviour, estimator
 from mlirl.estimation.weights.dynamics import Transitions
-from mlirl.estimation.weights.regression import Regressors
+from mlirl.estimation.weights.regression import DRAWS, Regressors
 from mlirl.estimation.weights.task import Choices, Task
 from mlirl.estimation.weights.values import Resolution
 from tests.estimation import regulator
@@ -86,6 +86,23 @@ def test_a_regulator_s_weights_are_found_and_known_dynamics_narrow_their_errors(
         assert_near(fit, {"place": 3, "effort": 1})
         assert not fit.warnings
     assert alone.standard_errors["place"] > 1.2 * helped.standard_errors["place"]
+
+
+def test_an_action_s_effect_that_is_too_weak_to_keep_is_in_the_bootstrap():
+    rng = np.random.default_rng(0)
+    state, action, shock = rng.normal(size=(3, 2500))
+    regressors, target = Regressors(np.c_[state, action], always=(1,)), state + 0.04 * action + shock
+    found, mirrored = (regressors.least_squares(sign * target, own=0) for sign in (1, -1))
+    pair = np.array([[0.0, 0.0], [0.0, 1.0]])
+
+    def effects(regression, doubts):
+        return np.array([np.diff(regression.redrawn(each, doubts)(pair))[0] for each in range(DRAWS)])
+
+    assert not effects(found, False).any()
+    ordinary = np.linalg.lstsq(np.c_[state, action, np.ones(2500)], target)[0][1]
+    assert np.mean(effects(found, True) ** 2) ** 0.5 == pytest.approx(ordinary, rel=0.05)
+    # Columns whose shocks are opposite have opposite errors.
+    assert effects(mirrored, True) == pytest.approx(-effects(found, True))
 
 
 def test_a_weight_that_only_shapes_is_named_and_the_others_stand():

@@ -12,11 +12,7 @@ import pandas as pd
 
 from mlirl._core.errors import InputError
 from mlirl.estimation.basics import GAMMA, Flags, Floats, parameter_vector
-from mlirl.estimation.counterfactuals import (
-    Counterfactual,
-    counterfactual_values,
-    scenario_table,
-)
+from mlirl.estimation.counterfactuals import Counterfactual, counterfactual_values, scenario_table
 from mlirl.estimation.formulas import Expression
 from mlirl.estimation.from_data.assumptions import check_open
 from mlirl.estimation.from_data.description import Description
@@ -38,11 +34,12 @@ HONOURED = "standard_errors cluster max_iterations start fixed types common seed
 
 
 def fit_continuous(description: Description, data: Any, method: str, options: FitOptions) -> Estimate:
-    refuse_unused(method, options, model="A model with continuous or many states", honoured=HONOURED)
-    if options.standard_errors in ("bootstrap", "bhhh", "opg"):
-        raise InputError(
-            f"With continuous or many states there is no {options.standard_errors}. Use sandwich."
-        )
+    model_name = "A model with continuous or many states"
+    if (errors := options.standard_errors) in ("bootstrap", "bhhh", "opg"):
+        raise InputError(f"{model_name} has no {errors} standard errors. Use sandwich, or give bins.")
+    if options.estimate_gamma:
+        raise InputError(f"{model_name} cannot estimate gamma. Compare fits at several values, or give bins.")
+    refuse_unused(method, options, model=model_name, honoured=HONOURED)
     arrays = TableArrays(description)
     choices = arrays.choices(data)
     fit = fit_weights(arrays.task(), choices, options)
@@ -105,29 +102,27 @@ class TableArrays:
             np.transpose([self.numbers(*column) for column in each.items()]) for each in frames
         )
         following[~panel.moved] = np.nan
-        moves = Transitions(
-            states, panel.action[:, None].astype(float), following, self.description.last_rows(panel)
-        )
+        ended = self.description.last_rows(panel)
+        moves = Transitions(states, panel.action[:, None].astype(float), following, ended)
         choices = Choices(moves, panel.unit, tuple(panel.labels), panel.weight)
         return choices.take(~panel.first) if self.description.skip_first_period else choices
 
     def __call__(self, states: Floats, actions: Floats, theta: Floats) -> tuple[Floats, Floats]:
-        utility, place = (
-            self.description.utility,
-            {name: at for at, name in enumerate(self.description.names)},
-        )
+        utility = self.description.utility
+        place = {name: at for at, name in enumerate(self.description.names)}
         taken, is_open = actions[:, 0].astype(int), np.ones(len(states), dtype=bool)
         if utility.available:
             is_open = utility.is_open(self.frame(states))[np.arange(len(states)), taken]
-        features, known = np.zeros((len(states), len(place))), np.where(is_open, 0.0, -np.inf)
+        features, known = np.zeros((len(place), len(states))), np.where(is_open, 0.0, -np.inf)
         for action in np.flatnonzero(np.bincount(taken[is_open])).tolist():
-            rows = np.flatnonzero(is_open & (taken == action))
-            terms = utility.terms(
-                self.frame(states[rows], actions[rows] if self._reads_action else None), action
-            )
-            columns = np.array([place[name] for name in terms.names], dtype=int)
-            features[np.ix_(rows, columns)], known[rows] = terms.matrix, terms.offset
-        return features, known
+            takes = is_open & (taken == action)
+            rows = slice(None) if takes.all() else takes  # A slice copies nothing.
+            frame = self.frame(states[rows], actions[rows] if self._reads_action else None)
+            terms = utility.terms(frame, action)
+            known[rows] = terms.offset
+            for name, column in zip(terms.names, terms.matrix.T, strict=True):
+                features[place[name], rows] = column
+        return features.T, known
 
     def task(self) -> Task:
         description, grid = self.description, self.description.grid
@@ -137,15 +132,12 @@ class TableArrays:
             if name in self._words:
                 levels[column] = np.arange(grid.size(name), dtype=float)
             elif name not in grid.continuous and not isinstance(stated, Expression):
-                is_category = (
-                    re.search(rf"\bC\(\s*`?{re.escape(name)}\b", texts) or grid.size(name) <= MOST_LEVELS
-                )
-                if is_category or isinstance(stated, np.ndarray | pd.DataFrame):
+                is_coded = re.search(rf"\bC\(\s*`?{re.escape(name)}\b", texts)
+                has_table = isinstance(stated, np.ndarray | pd.DataFrame)
+                if is_coded or has_table or grid.size(name) <= MOST_LEVELS:
                     levels[column] = grid.of(name).to_numpy(float)
-        knowledge = self.knowing(
-            Knowledge(levels, ends=self._ends if description.ends else None), description.stated
-        )
-        names = tuple(description.names)
+        names, ends = tuple(description.names), self._ends if description.ends else None
+        knowledge = self.knowing(Knowledge(levels, ends=ends), description.stated)
         return Task(self, names, np.zeros(len(names)), len(description.actions), description.gamma, knowledge)
 
     def knowing(self, knowledge: Knowledge, stated: Mapping[str, Any]) -> Knowledge:
@@ -163,11 +155,8 @@ class TableArrays:
                 parents[column] = [columns.index(each) for each in read if each in columns]
             else:
                 given = column in knowledge.levels and fit_law(grid, name, law, {}, np.zeros(0), []).law
-                if (
-                    not given
-                    or list(given.columns) != [name]
-                    or not {*given.reads} <= {*columns} - {*grid.continuous}
-                ):
+                discrete = {*columns} - {*grid.continuous}
+                if not given or list(given.columns) != [name] or not {*given.reads} <= discrete:
                     raise InputError(
                         "Beside continuous or many states, a table of transitions may give one discrete "
                         f"column from discrete ones. Give {name} a rule, or leave its moves to the data."
@@ -220,11 +209,8 @@ class ContinuousModel:
     def _world(self, gamma: float | None = None, transitions: Any = None, **change: Any) -> World:
         if not self.worlds:
             self.worlds.append(TableArrays(self.description).task().world(self.choices))
-        world, grid, arrays = (
-            self.worlds[0],
-            self.description.grid,
-            TableArrays(self.description.changed(**change)),
-        )
+        world, grid = self.worlds[0], self.description.grid
+        arrays = TableArrays(self.description.changed(**change))
         assert world.dynamics is not None
         stated = stated_transitions(transitions, grid.states, grid.action)
         for name, law in stated.items():
@@ -278,11 +264,8 @@ class ContinuousModel:
             for (share, before, _), (_, theta, _), behaviour, (level, slopes) in types:
                 visits += share * (level + slopes @ (theta - behaviour.agent.theta))
                 # Money is worth what it was worth before the change.
-                welfare += (
-                    share
-                    * behaviour.welfare(theta)
-                    / (1 if per_money is None else abs(float(before @ per_money)))
-                )
+                unit = 1 if per_money is None else abs(float(before @ per_money))
+                welfare += share * behaviour.welfare(theta) / unit
             ends = all(each.ends for each in behaviours)
             return np.array([*visits / visits.sum(), visits.sum() if ends else np.nan, welfare])
 
@@ -300,10 +283,8 @@ class ContinuousModel:
             raise InputError(f"A scenario with continuous or many states does not take {others[0]}.")
         given = dict(parameters or {})
         change |= {GAMMA: given.pop(GAMMA)} if GAMMA in given else {}
-        after, before = (
-            self._outcomes(fit, fit.shift(given), money, **change),
-            self._outcomes(fit, 0 * fit.values, money),
-        )
+        after = self._outcomes(fit, fit.shift(given), money, **change)
+        before = self._outcomes(fit, 0 * fit.values, money)
         rows = [*(f"share:{action}" for action in self.actions), "periods", "welfare"]
         return scenario_table(fit, lambda at: np.array([before(at), after(at), after(at) - before(at)]), rows)
 
@@ -312,14 +293,12 @@ class ContinuousModel:
             raise InputError(
                 "counterfactual takes a fit of one type. Give one of fit.types, or use scenario."
             )
-        grid = counterfactual_values(
-            parameter, float(fit.values @ parameter_vector(self.names, {parameter: 1.0})), values, 5
-        )
+        fitted = float(fit.values @ parameter_vector(self.names, {parameter: 1.0}))
+        grid = counterfactual_values(parameter, fitted, values, 5)
         found = [fit.with_errors(self._outcomes(fit, fit.shift({parameter: value}))) for value in grid]
         figures, errors = np.swapaxes(found, 0, 1)
-        return Counterfactual(
-            parameter, grid, figures[:, :-2], errors[:, :-2], self.actions, bool(np.isfinite(figures[0, -2]))
-        )
+        ends = bool(np.isfinite(figures[0, -2]))
+        return Counterfactual(parameter, grid, figures[:, :-2], errors[:, :-2], self.actions, ends)
 
     def elasticities(self, fit: Estimate) -> pd.DataFrame:
         """Their standard errors hold fixed which states are reached."""
@@ -330,18 +309,14 @@ class ContinuousModel:
         ]
 
         def figures(values: Floats) -> Floats:
-            visits, slopes = (
-                np.zeros((2, len(self.actions))),
-                np.zeros((2, len(self.actions), len(self.names))),
-            )
-            for (share, theta, _), behaviour, table in zip(
-                fit.by_type(values), behaviours, seen, strict=True
-            ):
+            visits = np.zeros((2, len(self.actions)))
+            slopes = np.zeros((*visits.shape, len(self.names)))
+            types = zip(fit.by_type(values), behaviours, seen, strict=True)
+            for (share, theta, _), behaviour, table in types:
                 agent = behaviour.agent.at(theta).improved()
                 chances, (later, later_slopes) = normalised(agent.logits(table))[0], behaviour.visits(agent)
-                at_once = (chances[:, :, None] * centred(agent.successor_features(table), chances)).mean(
-                    axis=0
-                )
+                advantages = centred(agent.successor_features(table), chances)
+                at_once = (chances[:, :, None] * advantages).mean(axis=0)
                 visits += share * np.array([chances.mean(axis=0), later])
                 slopes += share * np.array([at_once, later_slopes]) * theta
             of_all = slopes.sum(axis=1, keepdims=True) / visits.sum(axis=1)[:, None, None]
@@ -378,14 +353,10 @@ class ContinuousModel:
         choices = self.choices if data is None else arrays.choices(data)
         chances, (states, actions, *_) = self._log_chances(fit, choices), choices.moves
         row, action = np.nonzero(np.isfinite(chances))
-        visits, observed = (
-            1 if choices.weight is None else choices.weight[row],
-            1 * (actions[row, 0] == action),
-        )
+        visits = 1 if choices.weight is None else choices.weight[row]
+        observed, fitted = 1 * (actions[row, 0] == action), np.exp(chances[row, action])
         figures = {"action": np.array(self.actions)[action], "visits": visits, "chosen": visits * observed}
-        table = arrays.frame(states[row]).assign(
-            **figures, observed=observed, fitted=np.exp(chances[row, action])
-        )
+        table = arrays.frame(states[row]).assign(**figures, observed=observed, fitted=fitted)
         table.attrs = {"ordered": states.shape[1] == 1}
         return table.sort_values(table.columns[0], kind="stable") if states.shape[1] == 1 else table
 
@@ -402,9 +373,6 @@ class ContinuousModel:
             drawn = lives(agent, rng.choice(self._states(fit, kind, first=True), len(members)), rng)
             for period, (left, states, taken) in enumerate(islice(drawn, periods)):
                 rows = TableArrays(self.description).frame(states, taken[:, None].astype(float))
-                parts.append(
-                    rows.assign(
-                        **{reader.unit: members[left], reader.period: rows.get(reader.period, period)}
-                    )
-                )
+                labels = {reader.unit: members[left], reader.period: rows.get(reader.period, period)}
+                parts.append(rows.assign(**labels))
         return pd.concat(parts).sort_values([reader.unit, reader.period], ignore_index=True)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit, log_expit, logit, softmax
@@ -50,11 +50,11 @@ class DiscreteActions:
         """The alternatives to recorded actions, and the place of each of those among them."""
         return self.alternatives(states), actions[:, 0].astype(np.int64)
 
-    def typical(self, states: Floats) -> tuple[Floats, Floats]:
-        """A few actions in each state, commonest first, and their cloned chances."""
+    def typical(self, encoded: np.ndarray) -> tuple[Floats, Floats]:
+        """A few actions (commonest first, states, numbers), and their cloned chances."""
         common = self.clone.order[::-1][:4]
-        actions = np.broadcast_to(common[:, None].astype(float), (len(states), len(common), 1))
-        return actions, self.clone(self.states(states))[:, common]
+        actions = np.broadcast_to(common[:, None, None].astype(float), (len(common), len(encoded), 1))
+        return actions, self.clone(encoded).T[common]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +73,7 @@ class ContinuousActions:
     high: Floats
 
     @classmethod
-    def fit(
-        cls, encoder: Encoder, states: Floats, actions: Floats, low: Floats, high: Floats
-    ) -> "ContinuousActions":
+    def fit(cls, encoder: Encoder, states: Floats, actions: Floats, low: Floats, high: Floats) -> Self:
         own = Encoder.of(actions, {})
         inputs, before = encoder(states), own(actions)
         clone = [
@@ -98,20 +96,19 @@ class ContinuousActions:
         return 0.72 * (1 + 0.5 / self.size)
 
     def alternatives(self, states: Floats, rng: np.random.Generator, more: bool = False) -> Alternatives:
-        return self._lattice(
-            states, rng.random((len(states), self.size)), 2 * self.points - 3 if more and self.size > 1 else 0
-        )
+        points = 2 * self.points - 3 if more and self.size > 1 else self.points
+        return self._lattice(states, rng.random((len(states), self.size)), points)
 
     def around(self, states: Floats, actions: Floats) -> tuple[Alternatives, Integers]:
         inputs, uniform = np.c_[self.states(states), self.encoder(actions)], np.zeros(actions.shape)
         for index, values in enumerate(actions.T):
             mean, scale, below, within = self._marginal(index, inputs)
             uniform[:, index] = (expit((values - mean) / scale) - below) / within
-        found = self._lattice(states, uniform.clip(EDGE, 1 - EDGE), 0, actions)
+        found = self._lattice(states, uniform.clip(EDGE, 1 - EDGE), self.points, actions)
         return found, np.zeros(len(states), dtype=np.int64)
 
-    def typical(self, states: Floats) -> tuple[Floats, Floats]:
-        return np.broadcast_to(self.encoder.mean, (len(states), 1, self.size)), np.ones((len(states), 1))
+    def typical(self, encoded: np.ndarray) -> tuple[Floats, Floats]:
+        return np.broadcast_to(self.encoder.mean, (1, len(encoded), self.size)), np.ones((1, len(encoded)))
 
     def _marginal(self, index: int, inputs: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """A logistic, whose tails keep importance weights small, and its mass below and within the box."""
@@ -125,7 +122,6 @@ class ContinuousActions:
     def _lattice(
         self, states: Floats, shift: Floats, points: int, first: Floats | None = None
     ) -> Alternatives:
-        points = points or self.points
         uniform = ((shift[:, None] + _korobov(points, self.size)) % 1).reshape(-1, self.size)
         known = np.repeat(self.states(states).T, points, axis=1)
         inputs = np.vstack([known, np.zeros(uniform.shape[::-1])]).T
@@ -141,12 +137,8 @@ class ContinuousActions:
             offset -= 2 * log_expit(standard) - standard - np.log(scale * within)
             normal -= (standard * self._widening) ** 2 / np.pi + np.log(scale)
             inputs[:, len(known) + index] = (values - self.encoder.mean[index]) / self.encoder.scale[index]
-        shape = (len(states), points)
-        return Alternatives(
-            actions.reshape(*shape, -1),
-            offset.reshape(shape),
-            softmax((normal + offset).reshape(shape), axis=1),
-        )
+        clone = softmax((normal + offset).reshape(len(states), points), axis=1)
+        return Alternatives(actions.reshape(*clone.shape, -1), offset.reshape(clone.shape), clone)
 
 
 Actions = DiscreteActions | ContinuousActions

@@ -15,6 +15,7 @@ from mlirl.estimation.weights.regression import draw, independent
 Singles = NDArray[np.float32]
 
 BLOCK = 2**22  # numbers in one block of work, which bounds the memory beside the tables
+FEWEST_ROWS = 16_000  # in a block, since each column costs some calls whatever their number
 CACHED = 2**16  # numbers that stay in the processor's cache
 
 
@@ -38,15 +39,11 @@ class World:
     gamma: float
     terms: Utility | None = None  # what the basis takes in place of a costly utility
 
-    def rewards(
-        self, states: Floats, actions: Floats, theta: Floats, utility: Utility | None = None
-    ) -> tuple[Floats, Floats]:
+    def rewards(self, states: Floats, actions: Floats, theta: Floats) -> tuple[Floats, Floats]:
         """The utility of several actions (states, alternatives, numbers) in each state."""
-        shape = actions.shape[:2]
-        features, known = (utility or self.utility)(
-            np.repeat(states, shape[1], axis=0), actions.reshape(-1, actions.shape[2]), theta
-        )
-        return features.reshape(*shape, features.shape[1]), known.reshape(shape)
+        shape, repeated = actions.shape[:2], np.repeat(states, actions.shape[1], axis=0)
+        features, known = self.utility(repeated, actions.reshape(-1, actions.shape[2]), theta)
+        return np.ascontiguousarray(features).reshape(*shape, features.shape[1]), known.reshape(shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +91,12 @@ class Basis:
             used = max((sizes > 3e-3).sum(), 3)
             metric = axes[:, :used] * np.maximum(sizes[:used], 3e-3) ** 0.25
             # Among many columns, the weakest directions are only the noise of the earlier fit.
-            axes = axes[
-                :, : min(directions, max((sizes > (1e-6 if size <= 2 * directions else 3e-3)).sum(), 3))
-            ]
+            strong = max((sizes > 1e-6).sum(), 3) if size <= 2 * directions else used
+            axes = axes[:, : min(directions, strong)]
         points, widths = _spread(world.actions.states(hard) @ metric, centres, rng)
         singles: list[Any] = [part.astype(np.float32) for part in (axes, metric, points, widths)]
         basis = cls(world, theta, *singles)
-        basis = replace(basis, kept=independent(basis._plain(grid, encoded).astype(float)))
+        basis = replace(basis, kept=independent(basis._plain(grid, encoded).T.astype(float)))
         values = basis.at(grid).astype(float)
         scale = np.where(values.std(axis=0) > 1e-6 * np.abs(values).max(axis=0), values.std(axis=0), np.inf)
         return replace(basis, mean=values.mean(axis=0).astype(np.float32), scale=scale.astype(np.float32))
@@ -108,12 +104,16 @@ class Basis:
     def __call__(self, states: Floats, chances: Floats) -> Singles:
         """The sum over the second axis of (rows, shocks, columns), weighted by `chances`."""
         rows, shocks = chances.shape
-        flat, weights = states.reshape(rows * shocks, -1), chances[:, None].astype(np.float32)
+        flat, weights = states.reshape(rows * shocks, -1, order="F"), chances[:, None].astype(np.float32)
         encoded = self.world.actions.states(flat).astype(np.float32)
-        plain = (weights @ self._plain(flat, encoded).reshape(rows, shocks, -1))[:, 0, self.kept]
-        along = (encoded @ self.axes).reshape(rows, shocks, -1)
-        places = encoded @ self.metric
-        left = np.c_[places, (places**2).sum(axis=1), np.ones(len(places), np.float32)]
+        plain = self._plain(flat, encoded).reshape(-1, shocks, rows)
+        plain = np.einsum("ksn,sn->kn", plain, weights[:, 0].T.copy())[self.kept].T
+        along, places = (
+            (encoded @ each).reshape(shocks, rows, -1).swapaxes(0, 1).copy()
+            for each in (self.axes, self.metric)
+        )
+        points = places.reshape(len(flat), -1)
+        left = np.c_[points, (points**2).sum(axis=1), np.ones(len(points), np.float32)]
         right = np.c_[-2 * self.centres, np.ones_like(self.widths), (self.centres**2).sum(1) + self.widths].T
         first, second = np.triu_indices(along.shape[2])
         split, products = plain.shape[1] + len(first), first * along.shape[2] + second
@@ -140,7 +140,10 @@ class Basis:
         later = np.zeros((*is_open.shape, 1 + np.size(self.mean)), np.float32)
         state, action = np.nonzero(is_open)
         shocks = shocks if dynamics.is_random else 1
-        length = max(BLOCK // (shocks * 4 * (states.shape[1] + len(self.theta)) + later.shape[2]), 256)
+        length = max(
+            BLOCK // (shocks * 4 * (states.shape[1] + len(self.theta)) + later.shape[2]),
+            FEWEST_ROWS // shocks,
+        )
         for start in range(0, len(state), length):
             pairs = state[start : start + length], action[start : start + length]
             source, chances, reached = dynamics.branches(states[pairs[0]], actions[pairs], pairs[0], shocks)
@@ -158,9 +161,8 @@ class Basis:
             if (levels := encoder.levels.get(column)) is not None:
                 moved[1 + column, :, column] = levels[(np.searchsorted(levels, values) + 1) % len(levels)]
                 if len(levels) > 2:
-                    moved[1 + size + np.flatnonzero(encoder.sources[size:] == column), :, column] = levels[
-                        :, None
-                    ]
+                    indicators = np.flatnonzero(encoder.sources == column)[1:]
+                    moved[1 + indicators, :, column] = levels[:, None]
             else:
                 # Towards another state's value, which the features are sure to be defined on.
                 towards = values + 0.3 * (np.roll(values, 1) - values)
@@ -173,17 +175,23 @@ class Basis:
         return slopes
 
     def _plain(self, states: Floats, encoded: Floats | Singles) -> Singles:
-        actions, chances = self.world.actions.typical(states)
-        features, known = self.world.rewards(states, actions, self.theta, self.world.terms)
-        is_open = np.isfinite(known)
-        known = np.where(is_open, known, 0)
-        parts = [encoded, features[:, 0], known[:, :1]]
-        if chances.shape[1] > 1:
+        """(functions, states). Each column stays contiguous throughout, which matters with many of them."""
+        (actions, chances), utility = (
+            self.world.actions.typical(encoded),
+            self.world.terms or self.world.utility,
+        )
+        features, paid = zip(*(utility(states, each, self.theta) for each in actions), strict=True)
+        is_open = np.isfinite(paid)
+        known = np.where(is_open, paid, 0)
+        parts = [encoded.T, features[0].T, known[0]]
+        if len(actions) > 1:
             chances = chances * is_open
-            chances /= np.maximum(chances.sum(axis=1, keepdims=True), 1e-9)
-            sums = np.c_[(chances * known).sum(axis=1), xlogy(chances, chances).sum(axis=1)]
-            parts += [np.einsum("na,nak->nk", chances, features), sums, chances[:, 1:], is_open]
-        return np.hstack(parts, dtype=np.float32, casting="unsafe")
+            chances /= np.maximum(chances.sum(axis=0), 1e-9)
+            mixed = np.zeros(features[0].T.shape, np.float32)
+            for chance, each in zip(chances, features, strict=True):
+                mixed += np.multiply(each.T, chance, dtype=np.float32)
+            parts += [mixed, (chances * known).sum(0), xlogy(chances, chances).sum(0), chances[1:], is_open]
+        return np.vstack(parts, dtype=np.float32, casting="unsafe")
 
 
 def _spread(points: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:

@@ -31,9 +31,8 @@ def solved(
         grid = new_grid(world, seeds, theta, resolution, [agent] if agent else [], rng)
         for _ in grid.ways(agent):
             with suppress(NoFiniteValuesError):
-                agent = (
-                    grid.taking_over(agent) if agent else grid.evaluate(theta, grid.table.clone)
-                ).improved()
+                first = grid.taking_over(agent) if agent else grid.evaluate(theta, grid.table.clone)
+                agent = first.improved()
                 break
         else:
             raise InputError("The values do not settle under this change. Try a smaller one.")
@@ -43,9 +42,8 @@ def solved(
 
 def table_at(agent: Agent, states: Floats) -> Table:
     """For discrete actions."""
-    return agent.grid.tabulate(
-        states, agent.grid.world.actions.alternatives(states, np.random.default_rng(0)), agent.theta
-    )
+    options = agent.grid.world.actions.alternatives(states, np.random.default_rng(0))
+    return agent.grid.tabulate(states, options, agent.theta)
 
 
 def lives(

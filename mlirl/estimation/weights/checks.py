@@ -11,15 +11,14 @@ from mlirl.estimation.mixture import MixturePoint, search_types
 from mlirl.estimation.newton import invert_information
 from mlirl.estimation.settings import FitOptions
 from mlirl.estimation.weights.likelihood import Likelihood, centred, second_moment
-from mlirl.estimation.weights.regression import draw
+from mlirl.estimation.weights.regression import DRAWS, draw
 from mlirl.estimation.weights.task import Choices
-from mlirl.estimation.weights.values import normalised
+from mlirl.estimation.weights.values import ROUGH_SHOCKS, normalised
 
 Point = Likelihood | MixturePoint
 
-FEWEST_DRAWS, MOST_DRAWS = 6, 30
+FEWEST_DRAWS = 6
 DRAWN_PAIRS = 6000  # of a state and an alternative, on which each draw of the dynamics is tried
-DRAWN_SHOCKS = 2
 
 
 class Part(NamedTuple):
@@ -42,17 +41,18 @@ def _scores_times(point: Point, factors: Callable[[Likelihood], Floats | Flags])
     """(rows, unknowns): each row's weighted score, with each type's part times that row's factor."""
     scores = np.zeros((len(parts(point)[0].rows), len(point.theta)))
     for likelihood, rows, at in parts(point):
-        scores[:, at] += (
-            likelihood.sample.of_chosen(likelihood.advantages) * (rows * factors(likelihood))[:, None]
-        )
+        own = likelihood.sample.of_chosen(likelihood.advantages)
+        scores[:, at] += own * (rows * factors(likelihood))[:, None]
     return scores
 
 
-def first_stage_noise(point: Point, inverse: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """What other samples of transitions would change, found by drawing the dynamics' coefficients anew.
+def first_stage_noise(
+    point: Point, inverse: Floats, rng: np.random.Generator, doubts: bool
+) -> tuple[Floats, Floats]:
+    """What other samples of transitions would change, by a wild bootstrap of the dynamics' coefficients.
 
     Returns rows whose outer products add up to the gradient's variance, and the information that noise in
-    the successor features would pass for.
+    the successor features would pass for. With `doubts`, the effects that were taken for 0 vary too.
     """
     data, grid = parts(point)[0].likelihood.data, parts(point)[0].likelihood.agent.grid
     dynamics, basis, size = grid.world.dynamics, grid.basis, len(point.theta)
@@ -65,20 +65,20 @@ def first_stage_noise(point: Point, inverse: Floats, rng: np.random.Generator) -
         (data.states[some], data.options.actions[some], data.is_open[some]),
         (grid.table.states, grid.table.options.actions[taken][:, None], np.ones((len(chances), 1), bool)),
     )
-    before, later = [basis.expected(dynamics, *place, DRAWN_SHOCKS) for place in places], data.later[some]
+    before, later = [basis.expected(dynamics, *place, ROUGH_SHOCKS) for place in places], data.later[some]
     changes, spurious, gamma = list[Floats](), np.zeros((size, size)), grid.world.gamma
-    while len(changes) < MOST_DRAWS:
-        other = dynamics.redrawn(rng)
+    for other in (dynamics.redrawn(number, doubts) for number in range(DRAWS)):
         in_data, on_grid = (
-            basis.expected(other, *place, DRAWN_SHOCKS) - old
+            basis.expected(other, *place, ROUGH_SHOCKS) - old
             for place, old in zip(places, before, strict=True)
         )
         changes.append(np.zeros(size))
         for likelihood, rows, at in parts(point):
             agent, policy = likelihood.agent, likelihood.chances[some]
             ratio = agent.policy[taken] / chances[taken]
-            carried = agent.equation.solve(gamma * ratio[:, None] * (on_grid[:, 0] @ agent.coefficients))
-            direct = np.tensordot(in_data, np.float32(agent.coefficients), 1).astype(float)
+            coefficients = agent.coefficients.astype(np.float32)
+            carried = agent.equation.solve(gamma * ratio[:, None] * (on_grid[:, 0] @ coefficients))
+            direct = np.tensordot(in_data, coefficients, 1).astype(float)
             moved = centred(gamma * (direct + np.tensordot(later, np.float32(carried), 1)), policy)
             weights = policy * rows[some, None] * len(rows) / len(some)
             logits = moved @ np.append(agent.theta, 1)
@@ -166,13 +166,11 @@ def gain_of_two_types(likelihood: Likelihood, names: tuple[str, ...]) -> float:
         return 0.0
     options = FitOptions(types=2, tolerance=0.3, max_iterations=8)
     found = search_types(likelihood.held(), names, options, weights=weights, ranges=ranges_of(likelihood))
-    return float(
-        2 * (found.point.value - likelihood.value) / weights.mean() - (size + 1) * np.log(len(weights))
-    )
+    gain = (found.point.value - likelihood.value) / weights.mean()
+    return float(2 * gain - (size + 1) * np.log(len(weights)))
 
 
 def ranges_of(likelihood: Likelihood) -> Floats:
     """How far a unit of each weight typically moves a logit."""
-    return np.sqrt(
-        np.einsum("na,nak->k", likelihood.chances, likelihood.advantages**2) / len(likelihood.chances)
-    )
+    squares = np.einsum("na,nak->k", likelihood.chances, likelihood.advantages**2)
+    return np.sqrt(squares / len(likelihood.chances))

@@ -7,8 +7,7 @@ share, so that comparing two actions involves next to no sampling noise.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, log_ndtr, ndtri_exp
@@ -97,8 +96,8 @@ class LocationScale:
     def __call__(self, inputs: Floats) -> tuple[Floats, Floats]:
         return self.mean(inputs), np.maximum(self.scale(inputs), self.least_scale)
 
-    def redrawn(self, rng: np.random.Generator) -> "LocationScale":
-        return replace(self, mean=self.mean.redrawn(rng), scale=self.scale.redrawn(rng))
+    def redrawn(self, *which: Any) -> "LocationScale":
+        return replace(self, mean=self.mean.redrawn(*which), scale=self.scale.redrawn(*which))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,8 +118,9 @@ class Numeric:
     levels: Floats | None
 
     def __call__(self, inputs: Floats, actions: Floats, shocks: Floats, uniform: Floats) -> Floats:
+        """The next values, of shape (shocks, pairs)."""
         mean, scale = self.law(inputs)
-        values = mean[:, None] + scale[:, None] * shocks
+        values = mean + scale * shocks
         if self.wraps:
             values = self.low + (values - self.low) % (self.high - self.low)
         values = values.clip(self.low, self.high)
@@ -129,7 +129,7 @@ class Numeric:
             place = np.interp(values, self.levels, np.arange(len(self.levels)))
             values = self.levels[np.minimum(place + uniform, len(self.levels) - 1).astype(int)]
         for action, value in self.resets.items():
-            values[actions[:, 0] == action] = value
+            values[:, actions[:, 0] == action] = value
         return values
 
 
@@ -156,6 +156,7 @@ class Dynamics:
     quantiles: Floats
     mixing: Floats
     is_random: bool
+    _drawn: dict[int, tuple[Floats, Floats]] = field(default_factory=dict)
 
     def branches(self, states: Floats, actions: Floats, labels: Integers, shocks: int) -> Branches:
         """Where each pair may lead. Pairs with the same label meet the same shocks."""
@@ -170,25 +171,19 @@ class Dynamics:
             following[:, column] = self.states.levels[column][level]
             inputs = _with_level(inputs[row], level, chances.shape[1])
         states, actions, sets = states[source], actions[source], labels[source] % SHOCK_SETS
-        ranks, uniform = _strata(shocks, states.shape[1])
-        nodes = self.quantiles.reshape(-1, shocks, QUANTILES // shocks).mean(axis=2)
-        # Means of strata lack the variance within them.
-        nodes *= self.quantiles.std(axis=1, keepdims=True) / np.maximum(
-            nodes.std(axis=1, keepdims=True), 1e-9
-        )
-        mixed = np.tensordot(self.mixing, nodes[np.arange(len(nodes))[:, None, None], ranks[: len(nodes)]], 1)
-        reached = np.repeat(following.T[:, :, None], shocks, axis=2)
+        mixed, uniform = self._shocks(shocks)
+        # The pairs lie along the last axis, since NumPy is slow along a short one.
+        reached = np.repeat(following.T[:, None], shocks, axis=1)
         for (column, law), noise in zip(self.numeric.items(), mixed, strict=True):
-            rounding = uniform[column] if law.levels is None else uniform[column, sets, ::-1]
-            reached[column] = law(inputs, actions, noise[sets], rounding)
+            rounding = uniform[column] if law.levels is None else uniform[column, ::-1][:, sets]
+            reached[column] = law(inputs, actions, noise.take(sets, axis=1), rounding)
         for column in self.categorical.keys() - self.branching:
             chances = self._chances(column, inputs, states, actions)
-            reached[column] = self.states.levels[column][draw(chances[:, None], uniform[column, sets])]
+            reached[column] = self.states.levels[column][draw(chances, uniform[column][:, sets])]
         for column, rule in self.knowledge.rules.items():
-            before, taken = (np.repeat(part, shocks, axis=0) for part in (states, actions))
-            reached[column] = rule(before, taken, reached.reshape(len(reached), -1).T).reshape(-1, shocks)
-        reached = np.moveaxis(reached, 0, -1)
-        return Branches(source, chance[:, None] / shocks * self._survival(states, actions, reached), reached)
+            reached[column] = rule(*_flat(states, actions, reached)).reshape(shocks, -1)
+        alive = self._survival(states, actions, reached).reshape(shocks, -1)
+        return Branches(source, (chance / shocks * alive).T, reached.T)
 
     def step(self, states: Floats, actions: Floats, rng: np.random.Generator) -> tuple[Floats, Flags]:
         """One random next state for each pair, and whether the episode goes on."""
@@ -203,25 +198,38 @@ class Dynamics:
     def inputs(self, states: Floats, actions: Floats) -> Floats:
         return np.vstack([self.states(states).T, self.actions(actions).T]).T
 
-    def _survival(self, states: Floats, actions: Floats, reached: Floats) -> Floats | Flags:
-        alive: Floats = np.ones(reached.shape[:2])
-        if self.knowledge.ends is not None:
-            before, taken = (np.repeat(part, alive.shape[1], axis=0) for part in (states, actions))
-            return ~self.knowledge.ends(before, taken, reached.reshape(alive.size, -1)).reshape(alive.shape)
-        if self.ending is None:
-            return alive
-        inputs = np.repeat(self.inputs(states, actions), alive.shape[1], axis=0)
-        if len(self.ending.low) > inputs.shape[1]:
-            inputs = np.c_[self.states(reached.reshape(alive.size, -1)), inputs]
-        return expit(-self.ending(inputs)).reshape(alive.shape)
+    def _shocks(self, count: int) -> tuple[Floats, Floats]:
+        """Latin hypercubes (columns, count, SHOCK_SETS): the numeric columns' shocks, and uniform numbers."""
+        if count not in self._drawn:
+            rng, size = np.random.default_rng(count), len(self.states.mean)
+            ranks, others = rng.random((2, size, SHOCK_SETS, count)).argsort(axis=-1).swapaxes(2, 3)
+            nodes = self.quantiles.reshape(-1, count, QUANTILES // count).mean(axis=2)
+            # Means of strata lack the variance within them.
+            nodes *= (self.quantiles.std(axis=1) / np.maximum(nodes.std(axis=1), 1e-9))[:, None]
+            mixed = np.tensordot(self.mixing, np.take_along_axis(nodes[..., None], ranks[: len(nodes)], 1), 1)
+            self._drawn[count] = mixed, (others + rng.random((size, 1, SHOCK_SETS))) / count
+        return self._drawn[count]
 
-    def redrawn(self, rng: np.random.Generator) -> "Dynamics":
-        """The model that another sample of transitions might have given."""
+    def _survival(self, states: Floats, actions: Floats, reached: Floats) -> Floats | Flags:
+        if self.knowledge.ends is not None:
+            return ~self.knowledge.ends(*_flat(states, actions, reached))
+        if self.ending is None:
+            return np.ones(reached.shape[1:])
+        states, actions, following = _flat(states, actions, reached)
+        inputs = self.inputs(states, actions)
+        if len(self.ending.low) > inputs.shape[1]:
+            inputs = np.c_[self.states(following), inputs]
+        return expit(-self.ending(inputs))
+
+    def redrawn(self, *which: Any) -> "Dynamics":
+        """A model that another sample of transitions might have given."""
         return replace(
             self,
-            ending=self.ending and self.ending.redrawn(rng),
-            categorical={column: law and law.redrawn(rng) for column, law in self.categorical.items()},
-            numeric={column: replace(law, law=law.law.redrawn(rng)) for column, law in self.numeric.items()},
+            ending=self.ending and self.ending.redrawn(*which),
+            categorical={column: law and law.redrawn(*which) for column, law in self.categorical.items()},
+            numeric={
+                column: replace(law, law=law.law.redrawn(*which)) for column, law in self.numeric.items()
+            },
         )
 
     def _chances(self, column: int, inputs: Floats, states: Floats, actions: Floats) -> Floats:
@@ -229,12 +237,10 @@ class Dynamics:
         return given(states, actions) if given else law(inputs)  # type: ignore[misc]
 
 
-@cache
-def _strata(shocks: int, columns: int) -> tuple[Integers, Floats]:
-    """Latin hypercubes, of shape (columns, SHOCK_SETS, shocks): as ranks, and as other uniform numbers."""
-    rng = np.random.default_rng(shocks)
-    ranks, others = rng.random((2, columns, SHOCK_SETS, shocks)).argsort(axis=-1)
-    return ranks, (others + rng.random((columns, SHOCK_SETS, 1))) / shocks
+def _flat(states: Floats, actions: Floats, reached: Floats) -> tuple[Floats, Floats, Floats]:
+    """A row for each shock and pair, from `reached` (columns, shocks, pairs)."""
+    times = reached.shape[1], 1
+    return np.tile(states, times), np.tile(actions, times), reached.reshape(len(reached), -1).T
 
 
 def _with_level(inputs: Floats, level: Integers, count: int) -> Floats:
@@ -271,12 +277,9 @@ def fit_dynamics(moves: Transitions, states: Encoder, actions: Encoder, knowledg
     for column in _by_need(moves, states, knowledge):
         levels = states.levels[column]
         level = np.searchsorted(levels, moves.following[:, column]).clip(max=len(levels) - 1)
-        law = (
-            None
-            if column in knowledge.chances
-            else Classifier.fit(visible(column), level, len(levels), always)
-        )
-        model.categorical[column] = law
+        model.categorical[column] = None
+        if column not in knowledge.chances:
+            model.categorical[column] = Classifier.fit(visible(column), level, len(levels), always)
         chances = model._chances(column, inputs, moves.states, moves.actions)  # noqa: SLF001
         outcomes = (chances > LEAST_CHANCE).sum(axis=1).mean()
         if width * outcomes <= MOST_BRANCHES or not model.branching:
@@ -316,21 +319,14 @@ def _fit_numeric(
     resets = {}
     for action in np.unique(actions) if discrete else ():
         rows = actions == action
-        if (
-            np.ptp(after[rows]) == 0
-            and len(np.unique(before[rows])) > 2
-            and np.ptp(after[~rows].tolist() or 0)
-        ):
+        if np.ptp(after[rows]) == 0 < np.ptp(after[~rows].tolist() or 0) and len(np.unique(before[rows])) > 2:
             resets[float(action)] = float(after[rows][0])
     rows = ~np.isin(actions, list(resets))
     levels = np.unique(np.append(before, after))
     low, high = levels[0], levels[-1]
     if resets:
-        regressors, before, after = (
-            Regressors(regressors.inputs[rows], regressors.always),
-            before[rows],
-            after[rows],
-        )
+        regressors = Regressors(regressors.inputs[rows], regressors.always)
+        before, after = before[rows], after[rows]
 
     span, steps = high - low, after - before
     turns = np.round(steps / span)

@@ -191,10 +191,9 @@ class _Fit:
 
     def refined(self) -> tuple[Stage, Floats, Floats, list[dict[str, Any]]]:
         """The last stage, the change and the spurious information that it brought, and a log of all."""
-        stage, history = self.stage(RESOLUTIONS[0], None), []
+        before, history = None, []
         for number, resolution in enumerate(RESOLUTIONS):
-            before = stage if number else None
-            stage = self.stage(resolution, before) if before else stage
+            stage = self.stage(resolution, before)
             change, spurious = np.zeros(len(stage.point.theta)), 0 * stage.point.information
             comparable = before is not None and before.settled and stage.settled
             if before and comparable:
@@ -205,20 +204,17 @@ class _Fit:
             grid = stage.agents[0].grid
             history.append({"functions": grid.here.shape[1], "change": moved if comparable else None})
             log.debug("%s: %s, %s", resolution, stage.point.theta, history[-1])
-            is_certain = (
-                stage.point.value > -self.sample.unit_weight.mean()
-            )  # Larger weights would do as well.
-            if grid.basis is None or is_certain:
+            # Where the choices are certain, larger weights would do as well.
+            if grid.basis is None or stage.point.value > -self.sample.unit_weight.mean():
                 return stage, change, spurious, history
             # Coarse values can hide a weight too, so it is given up only where they are far from showing it.
             is_clear = not (lost & ~self._lost(stage, spurious / 4) if number > 1 else lost).any()
             if comparable and stage.converged and moved < NEGLIGIBLE and is_clear:
                 break
-            if (
-                number > 1
-                and grid.table.later.size + parts(stage.point)[0].likelihood.data.later.size > LARGEST_TABLES
-            ):
+            tables = grid.table, parts(stage.point)[0].likelihood.data
+            if number > 1 and sum(table.later.size for table in tables) > LARGEST_TABLES:
                 break
+            before = stage
         if not comparable:
             self._refuse(f"the values do not settle under a discount of {self.task.gamma:g}")
         return stage, change, spurious, history
@@ -226,8 +222,11 @@ class _Fit:
     def estimate(self, names: tuple[str, ...], values: Floats, free: Flags) -> Estimate:
         stage, change, spurious, history = self.refined()
         point, inverse, information = stage.point, stage.inverse, stage.point.information
-        noise, more = checks.first_stage_noise(point, inverse, self.rng)
+        noise, more = checks.first_stage_noise(point, inverse, self.rng, doubts=True)
         shift = checks.bellman_shift(point, self.choices, inverse) if self.task.gamma else 0 * change
+        if (self._lost(stage, spurious + 3 * more) & ~self._lost(stage, spurious)).any():
+            # An effect that is taken for 0 widens the errors, but cannot pass for information.
+            more = checks.first_stage_noise(point, inverse, self.rng, doubts=False)[1]
         # The dynamics' actual error is one draw, and may well be thrice its expected size.
         lost = self._lost(stage, spurious + 3 * more)
         errors = np.hypot(self._errors(stage), np.linalg.norm(noise @ inverse, axis=0))
@@ -275,12 +274,8 @@ class _Fit:
             labels=labels,
             first_stage=first_stage,
         )
-        facts |= {
-            "converged": stage.converged and not self.withheld,
-            "iterations": stage.iterations,
-            "policy": point.agent,
-        }
-        facts["sample"] = self.choices.moves, point.chances
+        facts |= {"converged": stage.converged and not self.withheld, "iterations": stage.iterations}
+        facts |= {"policy": point.agent, "sample": (self.choices.moves, point.chances)}
         return infer(maximum, self.options, method="ml_irl", **facts)
 
     def _log_likelihood(self, point: Point) -> float:
@@ -291,10 +286,8 @@ class _Fit:
         """An error of approximation in standard errors. A large one is reported, or refused."""
         sizes, spreads = np.abs(error) / errors, self._by_unknown(point, self.spreads)
         worst = int(np.argmax(sizes * (spreads > 0)))
-        name = self.task.names[
-            int(self._by_unknown(point, np.arange(len(self.spreads)))[worst]) % len(self.task.names)
-        ]
-        what = f"{cause} {name} by {sizes[worst]:.1f} standard errors"
+        names, place = self.task.names, int(self._by_unknown(point, np.arange(len(self.spreads)))[worst])
+        what = f"{cause} {names[place % len(names)]} by {sizes[worst]:.1f} standard errors"
         is_large = np.abs(error) * spreads > SLIGHT * np.linalg.norm(point.theta * spreads)
         if (is_large & (sizes > INTOLERABLE)).any():
             self._refuse(what)

@@ -5,8 +5,9 @@ law under every action, so that its noise cannot pass for a reason to choose.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, lru_cache
+from itertools import compress
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,7 @@ MOST_FACTORS = 5
 SHORTLIST = 6  # inputs that are tried in products, beyond those with a significant linear effect
 SEARCH_ROWS = 12_000  # Terms are sought on this many rows, or on a third of more, and then fitted on all.
 EXACT = 1e-3  # a residual this small beside the target's deviation needs no further term
+DRAWS = 30  # of the wild bootstrap
 RIDGE = 1e-4  # keeps a logit finite where the outcome is certain
 
 
@@ -58,20 +60,19 @@ class Encoder:
         return np.array([*range(len(self.mean)), *extra], dtype=np.int64)
 
     def __call__(self, values: Floats) -> Floats:
-        parts = [((values - self.mean) / self.scale).T]
-        for column, levels in self.levels.items():
-            if len(levels) > 2:
-                parts.append(levels[:, None] == values[:, column])
-        return np.vstack(parts).T
+        numbers = np.subtract(values, self.mean, order="F")
+        numbers /= self.scale
+        flags = [levels[:, None] == values[:, at] for at, levels in self.levels.items() if len(levels) > 2]
+        return np.vstack([numbers.T, *flags]).T if flags else numbers
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """`root @ root.T` is the covariance of the coefficients. `low` and `high` bound the inputs seen."""
+    """`noise` (terms, DRAWS) holds the coefficients' likely errors. `low` and `high` bound the inputs."""
 
     terms: list[Term]
     coefficients: Floats
-    root: Floats
+    noise: Floats
     low: Floats
     high: Floats
 
@@ -90,9 +91,9 @@ class Regression:
                 values *= part
         return columns.T
 
-    def redrawn(self, rng: np.random.Generator) -> "Regression":
-        """The regression that another sample might have given."""
-        noise = self.root @ rng.standard_normal(self.root.shape[1])
+    def redrawn(self, number: int, doubts: bool) -> "Regression":
+        """A regression that another sample might have given. With `doubts`, effects taken for 0 vary too."""
+        noise = self.noise[:, number] * (doubts | (self.coefficients != 0))
         return replace(self, coefficients=self.coefficients + noise)
 
 
@@ -128,29 +129,36 @@ class Regressors:
         fitted = self._pruned(search.terms, target, root, floor)
         return fitted if own is None or residual.var() <= floor else self._crossed(fitted, target, root)
 
-    def _crossed(self, fitted: Regression, target: Floats, root: Floats | float) -> Regression:
-        """Add products of the `always` inputs that matter with the others that do, significant or not.
+    def _crossed(self, fitted: Regression, target: Floats, root: Floats) -> Regression:
+        """Add the `always` inputs, and products of those that matter with the others that do.
 
-        Choices turn on how an action's effect varies with the state. A weak product that is left out biases
-        the weights unseen, whereas one that is kept only widens their errors.
+        Choices turn on what an action does. A weak effect that is left out biases the weights unseen, whereas
+        one that is kept only widens their errors. If no such input matters, they enter only the `noise`.
         """
-        used = list(dict.fromkeys(factor.column for term in fitted.terms for factor in term))[:SHORTLIST]
-        products = [(Factor(min(a, b)), Factor(max(a, b))) for a in used if a in self.always for b in used]
-        terms = list(dict.fromkeys([*fitted.terms, *products]))
-        if len(terms) == len(fitted.terms) or 20 * len(terms) > len(target):
+        used = list(dict.fromkeys(factor.column for term in fitted.terms for factor in term))
+        few, size = used[:SHORTLIST], len(fitted.terms)
+        products = [(Factor(min(a, b)), Factor(max(a, b))) for a in few if a in self.always for b in few]
+        terms = list(dict.fromkeys([*fitted.terms, *((Factor(a),) for a in self.always), *products]))
+        adds = independent(self._blank(terms[1:]).design(self.inputs))[size - 1 :]
+        if not adds.any() or 20 * len(terms) > len(target):
             return fitted
-        kept = independent(self._blank(terms[1:]).design(self.inputs))
-        return self.refit(
-            [(), *(term for term, adds in zip(terms[1:], kept, strict=True) if adds)], target, root
-        )
+        wider = self.refit([*fitted.terms, *compress(terms[size:], adds)], target, root)
+        if set(used) & set(self.always):
+            return wider
+        # An effect that is taken for 0 may be as large as it seemed.
+        seeming = np.sum(wider.coefficients[size:] ** 2) * DRAWS / np.sum(wider.noise[size:] ** 2)
+        wider.noise[size:] *= max(seeming, 1) ** 0.5
+        return replace(wider, coefficients=np.pad(fitted.coefficients, (0, adds.sum())))
 
     def refit(self, terms: list[Term], target: Floats, root: Floats | float = 1.0) -> Regression:
-        """Least squares on given terms, with a covariance that is robust to uneven noise."""
+        """Least squares on given terms, with errors that are robust to uneven noise."""
         blank = self._blank(terms)
         basis, upper = qr((blank.design(self.inputs).T * root).T, mode="economic", check_finite=False)
         inverse, projected = np.linalg.pinv(upper, rcond=1e-12), basis.T @ (root * target)
-        scores = basis * (root * target - basis @ projected)[:, None]
-        return replace(blank, coefficients=inverse @ projected, root=inverse @ matrix_root(scores.T @ scores))
+        scores = basis.T * (root * target - basis @ projected)
+        return replace(
+            blank, coefficients=inverse @ projected, noise=inverse @ (scores @ _signs(len(target)))
+        )
 
     def logit(self, outcome: Flags, most: int = 12) -> Regression:
         """A binary logit. Score tests propose each term, and the likelihood ratio must confirm it."""
@@ -237,9 +245,8 @@ class Regressors:
             while (value := objective(coefficients + step)) < best:
                 step /= 2
             coefficients, best = coefficients + step, value
-        scores = design.T * (outcome - chance)
-        root = np.linalg.solve(curvature, matrix_root(scores @ scores.T))
-        return replace(start, coefficients=coefficients, root=root), best
+        noise = np.linalg.solve(curvature, design.T * (outcome - chance) @ _signs(len(outcome)))
+        return replace(start, coefficients=coefficients, noise=noise), best
 
 
 class _Search:
@@ -324,9 +331,7 @@ class Classifier:
     count: int
 
     @classmethod
-    def fit(
-        cls, inputs: Floats, outcomes: Integers, count: int, always: tuple[int, ...] = ()
-    ) -> "Classifier":
+    def fit(cls, inputs: Floats, outcomes: Integers, count: int, always: tuple[int, ...] = ()) -> Self:
         counts = np.bincount(outcomes, minlength=count)
         order = np.argsort(counts, kind="stable")[(counts == 0).sum() :]
         links, rows = [], np.ones(len(outcomes), dtype=bool)
@@ -343,21 +348,22 @@ class Classifier:
         chances[self.order[-1]] = left
         return chances.T
 
-    def redrawn(self, rng: np.random.Generator) -> "Classifier":
-        return replace(self, links=[link.redrawn(rng) for link in self.links])
+    def redrawn(self, *which: Any) -> "Classifier":
+        return replace(self, links=[link.redrawn(*which) for link in self.links])
 
 
 def independent(values: Floats) -> Flags:
     """Which columns add to a constant and the columns before them."""
     centred = values - values.mean(axis=0)
-    upper = np.linalg.qr(np.vstack([centred, 1e-7 * np.diag(np.linalg.norm(values, axis=0) + 1e-30)]), "r")
     lengths = np.linalg.norm(centred, axis=0)
-    return (np.abs(np.diag(upper)) > 1e-3 * lengths) & (lengths > 1e-5 * np.linalg.norm(values, axis=0))
+    centred /= np.where(lengths > 1e-5 * np.linalg.norm(values, axis=0), lengths, np.inf)
+    return np.diag(np.linalg.cholesky(centred.T @ centred + 1e-11 * np.eye(len(lengths)))) > 1e-3
 
 
-def matrix_root(matrix: Floats) -> Floats:
-    sizes, axes = np.linalg.eigh(matrix)
-    return axes * np.sqrt(np.maximum(sizes, 0))
+@lru_cache(maxsize=2)
+def _signs(rows: int) -> Floats:
+    """The wild bootstrap's. Regressions on the same rows share them, which correlates their errors."""
+    return np.random.default_rng(rows).choice([-1.0, 1.0], (rows, DRAWS))
 
 
 def draw(chances: Floats, uniform: Floats) -> Integers:

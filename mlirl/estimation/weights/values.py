@@ -21,6 +21,7 @@ from mlirl.tabular.ending import NoFiniteValuesError
 
 RIDGE = 1e-7
 IMPROVEMENTS, MOST_FAILURES = 30, 4
+ROUGH_SHOCKS = 2  # where a value is needed only roughly
 SETTLED = 1e-3  # the mean change in action probabilities at which a policy counts as optimal
 
 
@@ -77,17 +78,16 @@ class Table:
     def ahead(self, coefficients: Floats) -> Floats:
         """The discounted next value of each alternative, for each column of `coefficients`."""
         # The constant is large where the discount is near 1, and single precision would drown the rest.
-        level, rest = np.multiply.outer(self.alive, coefficients[0]), coefficients.astype(np.float32)
+        coefficients = self.world.gamma * coefficients
+        values, rest = np.multiply.outer(self.alive, coefficients[0]), coefficients.astype(np.float32)
         rest[0] = 0
-        return self.world.gamma * (
-            level + (self.later.reshape(self.alive.size, -1) @ rest).reshape(level.shape)
-        )
+        values += (self.later.reshape(self.alive.size, -1) @ rest).reshape(values.shape)
+        return values
 
     def logits(self, theta: Floats, coefficients: Floats) -> Floats:
         features, known = self.rewards(theta)
-        return (
-            (features.reshape(known.size, -1) @ theta).reshape(known.shape) + known + self.ahead(coefficients)
-        )
+        paid = (features.reshape(known.size, -1) @ theta).reshape(known.shape)
+        return paid + known + self.ahead(coefficients)
 
 
 class Equation(NamedTuple):
@@ -135,28 +135,25 @@ class Grid:
     def equation(self, policy: Floats, gamma: float) -> Equation:
         later = (policy[:, None].astype(np.float32) @ self.table.later)[:, 0].astype(float)
         later[:, 0] = (policy * self.table.alive).sum(axis=1)
-        if not self.minimises:
-            return Equation(
-                self.here, lu_factor(self._gram - gamma * (self.here.T @ later), check_finite=False)
-            )
-        tests = self.here - gamma * later
-        return Equation(tests, lu_factor(tests.T @ tests + (1 - gamma) * self._ridge, check_finite=False))
+        tests = self.here - gamma * later if self.minimises else self.here
+        if self.minimises:
+            matrix = tests.T @ tests + (1 - gamma) * self._ridge
+        else:
+            matrix = self._gram - gamma * (tests.T @ later)
+        return Equation(tests, lu_factor(matrix, check_finite=False))
 
     def evaluate(self, theta: Floats, policy: Floats) -> "Agent":
         features, known = self.table.rewards(theta)
         rest = (policy * np.where(self.table.is_open, known, 0) - xlogy(policy, policy)).sum(axis=1)
         equation = self.equation(policy, self.world.gamma)
-        return Agent(
-            self, theta, policy, equation, equation.solve(np.c_[(policy[:, None] @ features)[:, 0], rest])
-        )
+        sums = equation.solve(np.c_[(policy[:, None] @ features)[:, 0], rest])
+        return Agent(self, theta, policy, equation, sums)
 
     def taking_over(self, agent: "Agent") -> "Agent":
         """The agent of a coarser grid, on this one."""
         values = agent.grid.basis_at(self.table.states) @ agent.value
-        logits = self.table.logits(
-            agent.theta, np.linalg.solve(self._gram, self.here.T @ values).astype(float)
-        )
-        return self.evaluate(agent.theta, normalised(logits)[0])
+        coefficients = np.linalg.solve(self._gram, self.here.T @ values).astype(float)
+        return self.evaluate(agent.theta, normalised(self.table.logits(agent.theta, coefficients))[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,9 +194,8 @@ class Agent:
                 return agent
         # A line search may try a shorter step, but not for ever.
         self.grid.failures += 1
-        raise (NoFiniteValuesError if self.grid.failures < MOST_FAILURES else UnsettledError)(
-            "No fixed point."
-        )
+        failure = NoFiniteValuesError if self.grid.failures < MOST_FAILURES else UnsettledError
+        raise failure("No fixed point.")
 
     def successor_features(self, table: Table) -> Floats:
         """The slopes of the alternatives' logits in the weights."""
@@ -214,10 +210,11 @@ class Agent:
         errors = np.abs(normalised(self.logits(table))[1] - self.grid.here @ self.value)
         return table.states[_sampled(errors + 0.1 * errors.mean(), count, rng)]
 
-    def chances(self, states: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Each state's alternatives, and the probability of each."""
-        options = self.grid.world.actions.alternatives(states, rng)
-        return options.actions, normalised(self.logits(self.grid.tabulate(states, options, self.theta)))[0]
+    def chances(self, states: Floats, rng: np.random.Generator, shocks: int = 0) -> tuple[Floats, Floats]:
+        """Each state's alternatives, and the probability of each, by default under the grid's shocks."""
+        grid, options = self.grid, self.grid.world.actions.alternatives(states, rng)
+        table = Table(grid.world, grid.basis, states, options, self.theta, shocks or grid.table.shocks)
+        return options.actions, normalised(self.logits(table))[0]
 
 
 def normalised(logits: Floats) -> tuple[Floats, Floats]:
@@ -249,10 +246,8 @@ def new_grid(
         slopes = [each.grid.basis.slopes(some, each.value) for each in agents if each.grid.basis]
         # There must be several states for each function, of which every column and feature brings one.
         size = len(world.actions.states.sources)
-        count = max(
-            resolution.states * max(size + len(theta), 150) // 150, 3 * min(resolution.directions, size) ** 2
-        )
-        count //= max(len(agents), 1)
+        count = resolution.states * max(size + len(theta), 150) // 150
+        count = max(count, 3 * min(resolution.directions, size) ** 2) // max(len(agents), 1)
         guides: Sequence[Agent | None] = [*agents] or [None]
         states = np.concatenate([_explore(world, seeds, count, theta, each, rng) for each in guides])
         bends = np.concatenate(slopes) if slopes else None
@@ -261,10 +256,8 @@ def new_grid(
         basis = Basis.build(world, theta, states, bends, hard, resolution.directions, resolution.centres, rng)
     options = world.actions.alternatives(states, rng, more=True)
     # The value jumps where an episode ends, which takes more shocks to locate.
-    shocks = resolution.shocks * (
-        4 if world.dynamics and world.dynamics.ending and not world.actions.size else 1
-    )
-    return Grid(Table(world, basis, states, options, theta, shocks), basis)
+    jumps = world.dynamics and world.dynamics.ending and not world.actions.size
+    return Grid(Table(world, basis, states, options, theta, resolution.shocks * (4 if jumps else 1)), basis)
 
 
 def _explore(
@@ -281,7 +274,7 @@ def _explore(
         lapses = rng.choice([0.0, 0.1, 0.5], len(states))
         for age in range(int(4 * horizon)):
             if agent and age and len(states) > 30:  # For a few stragglers the clone is far quicker.
-                actions, chances = agent.chances(states, rng)
+                actions, chances = agent.chances(states, rng, ROUGH_SHOCKS)
             else:
                 table = Table(world, None, states, world.actions.alternatives(states, rng), theta, 0)
                 actions, chances = table.options.actions, table.clone

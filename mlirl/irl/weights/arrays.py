@@ -87,12 +87,9 @@ class Arrays:
 
     def tensors(self, states: Floats, actions: Floats) -> tuple[Tensor, Tensor]:
         """What a reward's graph takes."""
-        flat = (
-            self._flat_actions[actions[:, 0].astype(int)]
-            if self.spaces.discrete
-            else actions.astype(np.float32)
-        )
-        return torch.from_numpy(self.observations(states)), torch.from_numpy(flat)
+        flat = self._flat_actions[actions[:, 0].astype(int)] if self.spaces.discrete else actions
+        seen, taken = (np.array(part, np.float32, order="C") for part in (self.observations(states), flat))
+        return torch.from_numpy(seen), torch.from_numpy(taken)
 
     def recorded(self, demos: Demonstrations) -> Transitions:
         """The actions are NaN if the recording has none."""
@@ -125,16 +122,9 @@ class RewardUtility:
             features, known = self.weights.expansion(*rows, theta)
         else:
             features, known = self.weights.features(*rows), np.zeros(len(states))
-        if (
-            not np.isfinite(features.sum() + known.sum())
-            and not (finite := np.isfinite(np.c_[features, known])).all()
-        ):
-            row, column = np.argwhere(~finite)[0]
-            name = (
-                f"The feature {self.weights.labels[column]}"
-                if column < len(self.weights.labels)
-                else "The reward"
-            )
+        if not (np.isfinite(features).all() and np.isfinite(known).all()):
+            (row, column), labels = np.argwhere(~np.isfinite(np.c_[features, known]))[0], self.weights.labels
+            name = f"The feature {labels[column]}" if column < len(labels) else "The reward"
             state, action = (
                 np.array2string(each[row], precision=3, threshold=12) for each in (states, actions)
             )

@@ -52,9 +52,8 @@ class WeightsEstimation(Method):
             self.simulator.begin_episode()
             rows = self.simulator.collect(self._explorer(), self.experiment.steps - self._steps, episodes=1)
             states, following = map(self.arrays.states, (rows.observations, rows.next_observations))
-            self.tried.append(
-                Transitions(states, self.arrays.actions(rows.actions), following, rows.terminated > 0)
-            )
+            actions = self.arrays.actions(rows.actions)
+            self.tried.append(Transitions(states, actions, following, rows.terminated > 0))
             self._steps += len(states)
         if not self.simulator:
             self._steps = self.experiment.steps
@@ -91,17 +90,10 @@ class WeightsEstimation(Method):
 
     @cached_property
     def _clone(self) -> Policy:
-        states, actions, *_ = self._choices(
-            min(int(RANDOM_SHARE * self.experiment.steps) + 1, self._steps)
-        ).moves
-        return copied(
-            self.arrays,
-            states,
-            actions[:, None],
-            np.ones((len(states), 1)),
-            CLONING_UPDATES,
-            self.experiment.seed,
-        )
+        random_steps = min(int(RANDOM_SHARE * self.experiment.steps) + 1, self._steps)
+        states, actions, *_ = self._choices(random_steps).moves
+        certain = np.ones((len(states), 1))
+        return copied(self.arrays, states, actions[:, None], certain, CLONING_UPDATES, self.experiment.seed)
 
     def _bounds(self, actions: Floats) -> tuple[Floats, Floats]:
         """Without an environment, an end of the recorded span is a bound only if actions crowd against it."""
@@ -115,21 +107,13 @@ class WeightsEstimation(Method):
     @cached_property
     def _weights(self) -> Weights:
         actions = self.shown.actions if self.demos.has_actions else self._simulated().actions
-        return Weights(
-            self.graph,
-            self.arrays.tensors(
-                self.shown.states, np.resize(actions, (len(self.shown.states), actions.shape[1]))
-            ),
-        )
+        actions = np.resize(actions, (len(self.shown.states), actions.shape[1]))
+        return Weights(self.graph, self.arrays.tensors(self.shown.states, actions))
 
     @cached_property
     def fit(self) -> Estimate:
-        experiment, arrays, weights, choices = (
-            self.experiment,
-            self.arrays,
-            self._weights,
-            self._choices(self._steps),
-        )
+        experiment, arrays, weights = self.experiment, self.arrays, self._weights
+        choices = self._choices(self._steps)
         check_inferred(self._inverse_error)
         task = Task(
             RewardUtility(weights, arrays),
@@ -143,9 +127,8 @@ class WeightsEstimation(Method):
         options = FitOptions(types=experiment.types, fixed=experiment.reward.fixed, seed=experiment.seed)
         # Who did not ask for weights by name still wants the reward and the policy.
         strict = bool(experiment.reward.features) or experiment.types > 1
-        fit = fit_weights(
-            task, choices, options, self._simulated() if self.tried else self.logged, strict=strict
-        )
+        more = self._simulated() if self.tried else self.logged
+        fit = fit_weights(task, choices, options, more, strict=strict)
         if not self.demos.has_actions:
             inferred = (
                 "The recordings have no actions. An inverse model supplied them, with an error of "
@@ -166,21 +149,15 @@ class WeightsEstimation(Method):
             if grid.basis is None:
                 states = self.shown.states[:: 1 + len(self.shown.states) // 10_000]
                 actions, chances = agent.chances(states, np.random.default_rng(experiment.seed))
-            theta, graph = (
-                np.append(fit.values, agent.theta[len(fit.values) - len(experiment.reward.fixed) :]),
-                copy.deepcopy(self.graph),
-            )
+            theta = np.append(fit.values, agent.theta[len(fit.values) - len(experiment.reward.fixed) :])
+            graph = copy.deepcopy(self.graph)
             graph.load_state_dict(self._weights.tensors(theta), strict=False)
             form: dict[str, Any] = {"actions": experiment.reward.actions, "width": 1, "activation": "elu"}
             network = RewardNetwork(
                 self.arrays.spaces, experiment.gamma, model="module", graph=graph, clamp=1e30, **form
             )
-            found.append(
-                (
-                    copied(self.arrays, states, actions, chances, COPYING_UPDATES, experiment.seed),
-                    Reward(network),
-                )
-            )
+            policy = copied(self.arrays, states, actions, chances, COPYING_UPDATES, experiment.seed)
+            found.append((policy, Reward(network)))
         return found
 
     @property
@@ -200,11 +177,8 @@ class WeightsEstimation(Method):
             return {}
         figures = {f"held_out/{key}": value for key, value in self.fit.details["held_out"].items()}
         for name, (lower, upper) in self.fit.intervals().items():
-            figures |= {
-                f"weights/{name}": self.fit.parameters[name],
-                f"lower_95/{name}": lower,
-                f"upper_95/{name}": upper,
-            }
+            figures[f"weights/{name}"] = self.fit.parameters[name]
+            figures |= {f"lower_95/{name}": lower, f"upper_95/{name}": upper}
         return figures
 
     def policy(self) -> Policy:
@@ -228,12 +202,8 @@ class WeightsEstimation(Method):
         if self.fit.type_probabilities is not None:
             result["posterior"] = self.fit.type_probabilities.tolist()
             result["types"] = [
-                {
-                    "share": float(share),
-                    "parameters": dict(fit.parameters),
-                    "standard_errors": fit.standard_errors,
-                }
-                for share, fit in zip(self.fit.shares, self.fit.types, strict=True)
+                {"share": share, "parameters": dict(fit.parameters), "standard_errors": fit.standard_errors}
+                for share, fit in zip(map(float, self.fit.shares), self.fit.types, strict=True)
             ]
         return result
 
