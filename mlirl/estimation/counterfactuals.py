@@ -122,6 +122,11 @@ def forecast(fit: Estimate, **change: Any) -> Any:
             level: of the intervals, by default 0.95.
     """
     _answers_itself(fit, "forecast")
+    if not fit.answers("forecast") and fit.answers("simulate"):
+        raise InputError(
+            "forecast takes a model from a table whose states can be listed. Give bins for continuous "
+            "states, or use scenario or fit.simulate()."
+        )
     return fit.ask("forecast", **change)
 
 

@@ -15,6 +15,7 @@ from mlirl.estimation import (
     FitOptions,
     elasticities,
     estimate,
+    forecast,
     load_fit,
     model_from_data,
     read_rust_buses,
@@ -215,6 +216,8 @@ def test_a_scenario_and_elasticities_are_those_of_the_exact_solution(machines):
     )
     found = elasticities(fit).short_run["mend:Intercept", "mend"]
     assert found == pytest.approx((after / before - 1) / 0.001, rel=0.03)
+    with pytest.raises(InputError, match="Give bins for continuous"):
+        forecast(fit)
 
 
 @pytest.mark.parametrize("options", [{"estimate_gamma": True}, {"standard_errors": "bootstrap"}])

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -48,6 +50,18 @@ def test_features_give_weights_a_policy_a_reward_and_a_report(train, tmp_path):
         run.folder / "curves.csv"
     ).read_text()
     assert f"| place | {place:.4g} |" in mlirl.report(run, tmp_path / "report.html")
+
+
+def test_features_read_a_dict_by_its_keys_with_no_simulator_too(train):
+    parts = np.dtype([("cart", np.float32, (1,))])
+    episodes = [
+        replace(each, observations=np.ascontiguousarray(each.observations, np.float32).view(parts)[:, 0])
+        for each in demonstrations().episodes
+    ]
+    run = train(
+        demos=mlirl.Demonstrations(episodes), features=lambda seen, actions: features(seen["cart"], actions)
+    )
+    assert_near(run.result, place=3, effort=1)
 
 
 def test_the_command_line_finds_types_with_no_simulator(train, tmp_path):

@@ -12,6 +12,7 @@ from mlirl._core.errors import InputError
 from mlirl.demos import Demonstrations, fit_to_env
 from mlirl.demos.fields import leaves
 from mlirl.settings import Experiment, WithoutSimulator
+from mlirl.settings.algorithms import NamedWeights
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +38,18 @@ class RecordedSpaces(gym.Env):
     @classmethod
     def of(cls, experiment: Experiment, *recordings: Demonstrations | None) -> "RecordedSpaces":
         assert isinstance(experiment.algo, WithoutSimulator)
-        return cls([recording for recording in recordings if recording], experiment.algo.action_range)
+        given = [recording for recording in recordings if recording]
+        found, observations = cls(given, experiment.algo.action_range), given[0].episodes[0].observations
+        if isinstance(experiment.algo, NamedWeights) and observations.dtype.names:
+            # Features read a Dict observation by its keys, with a simulator or without.
+            found.observation_space = _parts(observations)
+        return found
+
+
+def _parts(observations: np.ndarray) -> gym.Space:
+    if observations.dtype.names is None:
+        return gym.spaces.Box(-np.inf, np.inf, observations.shape[1:])
+    return gym.spaces.Dict([(name, _parts(observations[name])) for name in observations.dtype.names])
 
 
 def _action_space(recordings: Sequence[Demonstrations], action_range: Sequence[float]) -> gym.Space:
