@@ -55,7 +55,8 @@ def _read_kinds(fields: Fields, steps: Steps, meaning: Meaning, reading: Reading
     """Leave `terminated` true only where it may mean termination, and say how far to trust it."""
     terminated, truncated = steps.terminated, steps.flags["truncated"]
     is_named = bool(reading and "terminated" in reading.columns)
-    if reading and (meaning == "rlds" or (meaning == "done" and fields.truncated is None and not is_named)):
+    is_lone = fields.terminated is not None and fields.truncated is None and not is_named
+    if reading and (meaning == "rlds" or is_lone):
         reading.conventions.add(meaning)
     if fields.terminated is None:
         # Where time-outs are flagged, the other ends are terminations, except that of the file itself.

@@ -4,6 +4,7 @@ A format may also shift the actions, add a last row, or pad a block.
 """
 
 import logging
+from collections.abc import Container
 from dataclasses import replace
 
 import gymnasium
@@ -132,7 +133,7 @@ def _is_padding(episode: Episode, rows: np.ndarray, first: int, is_f_irl: bool) 
 
 
 def as_stated(
-    demos: AnyRecording, limit: int | None = None, ends: str = "auto", *, lone_done: bool = False
+    demos: AnyRecording, limit: int | None = None, ends: str = "auto", *, conventions: Container[str] = ()
 ) -> AnyRecording:
     """Settle what the recording and the user's options can. The rest waits for an environment."""
     if limit and demos.end_flags in ("unsplit", "unmarked"):
@@ -150,8 +151,9 @@ def as_stated(
         demos = _time_out(demos, limit or _limit_of_lengths(demos))
     if ends == "early":
         return replace(demos, end_flags="given")
-    # A flag on every last row may only mark that row, or a time limit that the longest episodes share.
-    if is_loose and _flagged(demos).all() and (lone_done or _share_the_longest(demos, 3)):
+    # A lone flag on every last row may only mark that row, or a time limit that the longest episodes share.
+    in_doubt = "done" in conventions or ("terminal" in conventions and _share_the_longest(demos, 3))
+    if is_loose and in_doubt and _flagged(demos).all():
         return replace(demos, end_flags="absent")
     return demos
 

@@ -89,7 +89,7 @@ def load_demonstrations(
     # What is in our own form has been aligned before.
     if shifted or not (isinstance(demos, Demonstrations) or demos.format in ("mlirl", "minari")):
         demos = align(demos, reading)
-    demos = as_stated(demos, time_limit, ends, lone_done="done" in reading.conventions)
+    demos = as_stated(demos, time_limit, ends, conventions=reading.conventions)
     if action_range is not None and len(action_range):
         demos = replace(demos, action_range=_checked_range(action_range))
     return Demonstrations(**vars(demos))

@@ -60,6 +60,12 @@ def test_flags_at_a_shared_length_that_is_not_the_environments_limit_are_asked_a
     assert ends(load_demonstrations(demos, time_limit=20), pole(500)) == ends(demos, pole()) == TRUTH * 2
 
 
+@pytest.mark.parametrize("name", ["terminals", "dones"])
+def test_episodes_of_one_length_that_all_terminate_are_believed_beside_a_column_of_time_outs(name):
+    takes = [each | {"timeouts": np.zeros_like(each[name])} for each in flagged(rollouts()[:1] * 5, name)]
+    assert ends(load_demonstrations(load_demonstrations(takes)), pole(500)) == [True] * 5
+
+
 def test_a_table_of_transitions_says_which_episodes_that_are_done_terminated():
     takes = flagged([{"obs": [0, 1, 5], "acts": [2, 1]}, {"obs": [0, 4, 8, 9], "acts": [1, 1, 2]}], "done")
     assert ends(load_demonstrations(takes), gym.make("FrozenLake-v1")) == [True, False]
