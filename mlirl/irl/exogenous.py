@@ -58,7 +58,8 @@ class MatchExogenous(Term):
         if (values != values[0]).any():
             # The expert's rows are drawn at random, so each one's successor is from any episode.
             crossed = int(CROSSED_SHARE * len(inputs))
-            for own, shown in zip((inputs, *rows), (expert.inputs, *expert.rows), strict=True):
+            inputs[:crossed] = expert.inputs[1 : crossed + 1]
+            for own, shown in zip(rows, expert.rows, strict=True):
                 own[:crossed] = shown[1 : crossed + 1]
         inputs[:, columns] = values
         return Sample(rows, inputs, agent.absorbed)
