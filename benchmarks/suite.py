@@ -100,7 +100,8 @@ def print_table() -> None:
     print(f"| Variant | Task | {' | '.join(COLUMNS.values())} |\n" + "| --- " * (2 + len(COLUMNS)) + "|")
     for row, cells in rows.items():
         print("| " + " | ".join([*row, *(cell(cells.get(column, [])) for column in COLUMNS)]) + " |")
-    judged = [run for key, run in RESULTS.read().items() if " frozen " in key and "straying" in run]
+    learned = {key: run for key, run in RESULTS.read().items() if not VARIANTS[key.split()[0]].constant}
+    judged = [run for key, run in learned.items() if " frozen " in key and "straying" in run]
     for label, runs in (
         ("under 0.5", [run for run in judged if run["score"] < 0.5]),
         ("over 0.8", [run for run in judged if run["score"] > 0.8]),
