@@ -82,7 +82,7 @@ def check_reward(
     likeness, straying = _likeness(*sides), _straying(*sides)
     unlike = likeness < (LEAST_LIKENESS if straying is None else LEAST_LIKENESS_NEARBY)
     strays = straying is not None and straying > MOST_STRAYING
-    reach = _reach(reward, shown, agent)
+    reach = _reach(reward, shown, agent) if reward.has_potential else None
     short = reach is not None and reach < LEAST_REACH
     if pay is None:
         verdict, reason = "no_slope", _NO_PREFERENCE
@@ -90,10 +90,10 @@ def check_reward(
         verdict, reason = "stuck", _STUCK
     elif short and pay < FULL_PAY:
         verdict, reason = "stuck", _STOPS
-    elif short and not (unlike or strays):
-        verdict, reason = "exploited", _PAID_EARLY
     elif unlike or strays:
         verdict, reason = "exploited", _EXPLOITED if unlike else _STRAYS
+    elif short:
+        verdict, reason = "exploited", _PAID_EARLY
     else:
         verdict, reason = "trusted", _TRUSTED
     figures = {"pay_share": pay, "likeness": likeness, "straying": straying, "reach": reach, "paid": paid}
@@ -110,13 +110,13 @@ def _pay(reward: Reward, gamma: float, episode: Episode, horizon: int) -> float:
     return float(steps.sum() + after * (horizon - len(steps))) / horizon
 
 
-def _reach(reward: Reward, *groups: Demonstrations) -> float | None:
+def _reach(reward: Reward, *groups: Demonstrations) -> float:
     """How far along the way the agent gets. Waiting beside an object is paid well, and looks demonstrated."""
     shown, agent = (
         np.mean([reward.progress(episode.observations).max() for episode in group.episodes])
         for group in groups
     )
-    return float(1 + agent - shown) if reward.has_potential else None
+    return float(1 + agent - shown)
 
 
 def _spread(group: Demonstrations, horizon: int) -> _Steps:

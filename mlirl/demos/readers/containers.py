@@ -67,7 +67,8 @@ def open_content(packed: Path, reading: Reading) -> Iterator[tuple[str, Any]]:
         return content.item() if isinstance(content, np.ndarray) and content.ndim == 0 else content
 
     with errors_of(packed), decompressed(packed) as path, path.open("rb") as stream, ExitStack() as stack:
-        kind = _kind_of_text(path) if kind_of(path) == "text" else kind_of(path)
+        if (kind := kind_of(path)) == "text":
+            kind = _kind_of_text(path)
         if kind == "sb3":
             raise InputError(
                 f"{path} is a Stable-Baselines3 model. Record from it with `mlirl demos record`."

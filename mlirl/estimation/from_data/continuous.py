@@ -12,7 +12,12 @@ import pandas as pd
 
 from mlirl._core.errors import InputError
 from mlirl.estimation.basics import GAMMA, Flags, Floats, parameter_vector
-from mlirl.estimation.counterfactuals import Counterfactual, counterfactual_values, scenario_table
+from mlirl.estimation.counterfactuals import (
+    Counterfactual,
+    counterfactual_values,
+    elasticity_table,
+    scenario_table,
+)
 from mlirl.estimation.formulas import Expression
 from mlirl.estimation.from_data.assumptions import check_open
 from mlirl.estimation.from_data.description import Description
@@ -324,11 +329,7 @@ class ContinuousModel:
 
         # The delta method's own steps are too short for values in single precision.
         found, errors = fit.with_errors(lambda values: figures(fit.values + 200 * (values - fit.values)))
-        index = pd.MultiIndex.from_product([self.names, self.actions], names=["parameter", "action"])
-        columns: dict[str, Floats] = {}
-        for name, values, spread in zip(("short_run", "long_run"), found, errors / 200, strict=True):
-            columns |= {name: values.T.ravel(), f"{name}_standard_error": spread.T.ravel()}
-        return pd.DataFrame(columns, index)
+        return elasticity_table(self.names, self.actions, found, errors / 200)
 
     def _log_chances(self, fit: Estimate, choices: Choices) -> Floats:
         agent = self._agent(fit)
