@@ -72,9 +72,10 @@ def test_a_lost_worker_is_named_and_the_run_resumes_to_the_unbroken_one(
     monkeypatch.setattr("mlirl._core.workers.CLOSING_SECONDS", 0.2)
     make, _ = counting(lambda count: count == 100 and mishap())
     patience = 2.0 if said == "hangs" else 300.0
+    others = set(multiprocessing.active_children())  # joblib keeps the pool of an earlier test
     with pytest.raises(TrainingError, match=rf"Worker \d of 3 \(process \d+\) {said}.*checkpoint is kept"):
         train(tmp_path, make, n_envs=3, save_replay=True, checkpoint_seconds=0, worker_timeout=patience)
-    assert 0 < saved_step(tmp_path) < 100 and not multiprocessing.active_children()
+    assert 0 < saved_step(tmp_path) < 100 and set(multiprocessing.active_children()) <= others
     assert outcome(mlirl.resume(tmp_path, env=slider)) == outcome(whole[0])
 
 
