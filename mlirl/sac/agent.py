@@ -14,7 +14,7 @@ from torch import Tensor
 from mlirl._core.errors import TrainingError
 from mlirl._core.spaces import Spaces
 from mlirl.sac.compiler import Compiled, prepare_device, wants_bf16
-from mlirl.sac.kernels.build import kernels_allowed
+from mlirl.sac.kernels.build import kernels_allowed, kernels_in_bf16
 from mlirl.sac.kernels.sac import SacKernel
 from mlirl.sac.objectives import WEIGHING, Batch, ContinuousObjective, DiscreteObjective, Objective
 from mlirl.sac.policy import Policy
@@ -63,7 +63,7 @@ class Agent:
         self.update = Compiled(whole_update, compute)
         too_wide = compute.threads > 2 and settings.width > WIDEST_ON_ONE_THREAD
         self.uses_kernels = kernels_allowed(compute) and not too_wide
-        self._threads = compute.threads
+        self.compute = compute
         self._share_weights()
 
     @property
@@ -78,7 +78,7 @@ class Agent:
 
     @property
     def overlaps(self) -> bool:
-        return self._threads > 1 and self.kernel is not None
+        return self.compute.threads > 1 and self.kernel is not None
 
     @cached_property
     def _second_thread(self) -> ThreadPoolExecutor:
@@ -96,7 +96,8 @@ class Agent:
 
     def make_kernel(self) -> SacKernel | None:
         """It must have the losses of `make_objective`."""
-        return SacKernel.of(self.spaces, self.settings, **WEIGHING if self.objective.weighs_errors else {})
+        loss = WEIGHING if self.objective.weighs_errors else {}
+        return SacKernel.of(self.spaces, self.settings, kernels_in_bf16(self.compute), **loss)
 
     def choose_losses(self, pessimism: float, weigh_errors: bool) -> None:
         """They are compiled into the update, so this comes before the first one."""

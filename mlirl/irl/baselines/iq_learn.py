@@ -23,6 +23,7 @@ from mlirl.irl.method import Context
 from mlirl.irl.reward_step import RewardStep
 from mlirl.rewards.network import RewardNetwork
 from mlirl.sac.agent import Agent
+from mlirl.sac.kernels.build import kernels_in_bf16
 from mlirl.sac.kernels.sac import SacKernel
 from mlirl.sac.learner import SacLearner, Scorer
 from mlirl.sac.networks import Weights
@@ -65,7 +66,7 @@ def inverse_q_agent(expert_rows: int, alpha: float, start_weight: float = 0.0) -
     class InverseQAgent(Agent):
         def make_kernel(self) -> SacKernel | None:
             loss = {"EXPERT_ROWS": expert_rows, "ALPHA": alpha, "START_WEIGHT": start_weight}
-            return SacKernel.of(self.spaces, self.settings, **loss)
+            return SacKernel.of(self.spaces, self.settings, kernels_in_bf16(self.compute), **loss)
 
         def make_objective(self, bf16: bool) -> Objective:
             objective = super().make_objective(bf16)

@@ -17,6 +17,7 @@ template <class Net> struct Trained {
         weights.exchange(flat.weights, copy, copies, save);
         momentum.exchange(flat.momentum, copy, copies, save);
         variance.exchange(flat.variance, copy, copies, save);
+        weights.changed();
     }
 
     // Leaves the gradient at 0 for the next step.
@@ -28,5 +29,6 @@ template <class Net> struct Trained {
                 of(weights) -= adam_step(of(momentum), of(variance), of(gradient), step_size);
                 of(gradient) = Lanes{};
             }
+        weights.changed();
     }
 };

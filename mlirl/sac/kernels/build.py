@@ -40,9 +40,17 @@ def compiler() -> tuple[str, ...] | None:
 
 
 def kernels_allowed(compute: Compute) -> bool:
-    """Kernels run in float32 on the CPU."""
-    suits = compute.device == "cpu" and compute.precision != "bfloat16"
-    return suits and compute.compile and sys.platform != "win32" and compiler() is not None
+    suits = compute.device == "cpu" and compute.compile and sys.platform != "win32" and compiler() is not None
+    return suits and (compute.precision != "bfloat16" or kernels_in_bf16(compute))
+
+
+def kernels_in_bf16(compute: Compute) -> bool:
+    """Intel's processors have the instructions too, but are slower with them. SSE4a marks AMD's."""
+    needed = {"__AVX512BF16__", "__AVX512VBMI2__"} | ({"__SSE4A__"} if compute.precision == "auto" else set())
+    with suppress(subprocess.CalledProcessError, OSError):  # `build` tells of a compiler that fails.
+        if compute.precision != "float32" and (command := compiler()):
+            return needed <= set(_macros((*command, *processor_flags())).split())
+    return False
 
 
 def processor_flags() -> tuple[str, ...]:
@@ -53,9 +61,13 @@ def _run(*command: str) -> str:
     return subprocess.run(command, check=True, capture_output=True, text=True, errors="replace").stdout
 
 
-def _key(command: tuple[str, ...], source: Path) -> str:
+def _macros(command: tuple[str, ...]) -> str:
     """The predefined macros name the compiler's version and what -march=native means on this processor."""
-    macros = sorted(_run(*command, "-dM", "-E", "-x", "c++", os.devnull).splitlines())
+    return _run(*command, "-dM", "-E", "-x", "c++", os.devnull)
+
+
+def _key(command: tuple[str, ...], source: Path) -> str:
+    macros = sorted(_macros(command).splitlines())
     texts = [file.read_bytes() for file in (source, *sorted(HERE.glob("*.h")))]
     return f"{source.stem}-{digest(repr((command, macros, texts, platform.libc_ver())).encode())}"
 

@@ -62,7 +62,10 @@ inline Lanes logarithm(Lanes x) { return 32 * log_one_plus(root(root(root(root(r
 // A bit for each of 64 numbers, set unless it is 0 or less.
 inline Mask positive(const float* numbers) {
     Mask mask = 0;
-#if defined(__AVX__)
+#if defined(__AVX512F__) && LANES == 16
+    UNROLLED for (int i = 0; i < 64; i += 16)  // 2 is "less or equal", and 4 the usual rounding
+        mask |= (Mask)__builtin_ia32_cmpps512_mask(lanes(numbers + i), Lanes{}, 2, 0xffff, 4) << i;
+#elif defined(__AVX__)
     typedef float Eight __attribute__((vector_size(32), aligned(4), may_alias));
     UNROLLED for (int i = 0; i < 64; i += 8)
         mask |= (Mask)__builtin_ia32_movmskps256((Eight)(*(const Eight*)(numbers + i) <= 0)) << i;

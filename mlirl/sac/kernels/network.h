@@ -6,6 +6,12 @@
 constexpr int TILES = (BATCH + 63) / 64, TILE = round_up((BATCH + TILES - 1) / TILES, LANES);
 constexpr Mask WHOLE_TILE = ~0ull >> (64 - TILE);
 
+#if BF16
+#include "middle_bf16.h"
+#else
+#include "middle.h"
+#endif
+
 typedef Lanes Column[TILE / LANES];  // a number for each of a tile's rows
 #define ALONG(s) for (int s = 0; s < TILE / LANES; s++)
 
@@ -13,7 +19,9 @@ template <int Ins, int Outs> struct alignas(64) Weights {
     static constexpr int INS = Ins, OUTS = Outs, ROWS = Ins + WIDE + Outs + 2 + (Outs + WIDE - 1) / WIDE;
 
     Row w0[Ins], b0, w1[WIDE], b1, w2[Outs], last_biases[(Outs + WIDE - 1) / WIDE];  // w2 is transposed
+    Rounded rounded;
 
+    void changed() { rounded.take(w1); }
     Row* rows() { return (Row*)this; }
     float& b2(int out) { return last_biases[out / WIDE][out % WIDE]; }
 
@@ -77,7 +85,7 @@ inline void add_rows(const Row* rows, float* sum) {
 template <class Net, int InStep, bool Normalize> struct Pass {
     Hidden<Normalize> first, second;
     Row last[TILE];  // the second layer's activations, and then the slopes at its sums
-    Mask active[MASKS][64];  // the first layer's units, for each row
+    Middle middle;
     Column out[Net::OUTS];
 
     Row* first_slopes() { return second.sums; }
@@ -86,11 +94,9 @@ template <class Net, int InStep, bool Normalize> struct Pass {
         product<TILE, Net::INS, InStep, 1, BIAS>(in, net.w0, first.sums, net.b0);
         ALONG(s) {
             first.normalize(s);
-            for (int row = s * LANES; row < (s + 1) * LANES; row++)
-                for (int m = 0; m < MASKS; m++) active[m][row] = positive(first.sums[row] + 64 * m);
+            for (int row = s * LANES; row < (s + 1) * LANES; row++) middle.note(row, first.sums[row]);
         }
-        for (int m = 0; m < MASKS; m++)
-            sparse_product<PITCH, 1>(TILE, active[m], *first.sums + 64 * m, net.w1 + 64 * m, second.sums, m ? nullptr : net.b1);
+        middle.run(net, first.sums, second.sums);
         ALONG(s) {
             second.normalize(s);
             for (int row = s * LANES; row < (s + 1) * LANES; row++)
@@ -103,7 +109,7 @@ template <class Net, int InStep, bool Normalize> struct Pass {
     __attribute__((noinline)) void pull_back(Net& net, const Column* slope, Mask chosen) {
         product<TILE, Net::OUTS, 1, TILE, ZERO>((const float*)slope, net.w2, last);
         EACH_BIT(row, chosen) second.pull_back(row, last[row]);
-        for (int m = 0; m < MASKS; m++) sparse_dots(chosen, active[m], last, net.w1 + 64 * m, *first_slopes() + 64 * m);
+        middle.pull_back(net, chosen, last, first_slopes());
         EACH_BIT(row, chosen) first.pull_back(row, first_slopes()[row]);
     }
 
@@ -118,11 +124,6 @@ template <class Net, int InStep, bool Normalize> struct Pass {
         add_rows(first_slopes(), gradient.b0);
         product<Net::INS, TILE, 1, InStep, PREVIOUS>(in, first_slopes(), gradient.w0);
         add_rows(last, gradient.b1);
-        for (int m = 0; m < MASKS; m++) {
-            Mask rows[64];
-            __builtin_memcpy(rows, active[m], sizeof(rows));
-            transpose(rows);
-            sparse_product<1, PITCH>(64, rows, *first.sums + 64 * m, last, gradient.w1 + 64 * m, nullptr);
-        }
+        middle.add_gradient(first.sums, last, gradient.w1);
     }
 };

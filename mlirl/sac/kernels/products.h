@@ -1,5 +1,4 @@
 // Matrix products on a tile of a batch, for the WIDTH that the build defines. Vectors run along a hidden layer.
-// ReLU leaves half of a layer or more at 0, and the products between hidden layers skip those units.
 #pragma once
 #include "lanes.h"
 
@@ -33,49 +32,6 @@ __attribute__((noinline)) void product(const float* scalars, const Row* rows, Ro
                 lanes(out[i] + at + s * LANES) = sums[i][s];
         }
     if constexpr (Whole < Outs) product<Outs - Whole, Depth, OutStep, DepthStep, From>(scalars, rows, out, bias);
-}
-
-// The same over 64 rows, of which masks[i] names those to sum for out[i]. It starts from `bias`, or else adds.
-template <int OutStep, int DepthStep> __attribute__((noinline))
-void sparse_product(int outs, const Mask* masks, const float* scalars, const Row* rows, Row* out, const float* bias) {
-    constexpr int Strip = WIDE % (8 * LANES) ? 4 : 8;
-    for (int at = 0; at < WIDE; at += Strip * LANES)
-        for (int i = 0; i < outs; i++) {
-            Lanes sums[Strip];
-            const float *start = (bias ? bias : out[i]) + at, *own = scalars + i * OutStep;
-            UNROLLED for (int s = 0; s < Strip; s++) sums[s] = lanes(start + s * LANES);
-            EACH_BIT(k, masks[i]) {
-                const float* row = rows[k] + at;
-                asm("" : "+r"(row));  // An address of one register makes a load and its product one instruction.
-                UNROLLED for (int s = 0; s < Strip; s++) sums[s] += own[k * DepthStep] * lanes(row + s * LANES);
-            }
-            UNROLLED for (int s = 0; s < Strip; s++) lanes(out[i] + at + s * LANES) = sums[s];
-        }
-}
-
-// out[i][k] = lefts[i] . rights[k] for the i in `which` and the k in masks[i]. Other k may be written too.
-inline __attribute__((noinline))
-void sparse_dots(Mask which, const Mask* masks, const Row* lefts, const Row* rights, float* out) {
-    for (int first = 0; first < 64; first += 32)
-        EACH_BIT(i, which)
-            for (unsigned wanted = masks[i] >> first; wanted;) {
-                unsigned long units[4];
-                const float *rows[4], *shared = lefts[i];
-                UNROLLED for (int j = 0; j < 4; j++) {
-                    units[j] = first + __builtin_ctz(wanted | 1u << 31), wanted &= wanted - 1;
-                    rows[j] = rights[units[j]];
-                    asm("" : "+r"(rows[j]));
-                }
-                asm volatile("" : "+r"(shared));  // Or the whole row is loaded ahead, into too few registers.
-                Lanes even[4] = {}, odd[4] = {};
-                UNROLLED for (int at = 0; at < WIDE; at += 2 * LANES) {
-                    UNROLLED for (int j = 0; j < 4; j++) even[j] += lanes(shared + at) * lanes(rows[j] + at);
-                    UNROLLED for (int j = 0; j < 4; j++) odd[j] += lanes(shared + at + LANES) * lanes(rows[j] + at + LANES);
-                }
-                UNROLLED for (int j = 0; j < 4; j++) even[j] += odd[j];
-                Lanes found = totals<4>(even);
-                UNROLLED for (int j = 0; j < 4; j++) out[i * PITCH + units[j]] = found[j];
-            }
 }
 
 // The products of `shared` with LANES rows, a lane for each.

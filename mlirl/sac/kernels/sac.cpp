@@ -1,5 +1,5 @@
 // sac/update.py, with the gradients worked out by hand. The tests hold the two equal. The build defines
-// OBSERVATIONS, ACTIONS, WIDTH, BATCH, POLICY_DELAY, NORMALIZE, and either GROUPS and BARRIER or LOG_STD_MIN and LOG_STD_MAX.
+// OBSERVATIONS, ACTIONS, WIDTH, BATCH, POLICY_DELAY, NORMALIZE, BF16, and either GROUPS and BARRIER or LOG_STD_MIN and LOG_STD_MAX.
 // With EXPERT_ROWS, ALPHA and START_WEIGHT, the critics have the loss of irl/baselines/iq_learn.py.
 // With LEAST_ERROR and the three constants beside it in sac/objectives.py, they weigh their errors.
 #include "adam.h"
@@ -201,6 +201,7 @@ struct Update {
                 Lanes& target = lanes(targets[c].rows()[row] + at);
                 target += rate * (lanes(critic.rows()[row] + at) - target);
             }
+            targets[c].changed();
         }
         for (int t = 0; t < TILES; t++) add_actor_gradient(call, t, tiles[POLICY_DELAY - 1][t]);
         actor.step(actor_gradient, rates.actor);
@@ -212,7 +213,10 @@ struct Update {
 
     void exchange(const State& state, bool save) {
         actor.exchange(state.actor, 0, 1, save);
-        for (int c = 0; c < 2; c++) critics[c].exchange(state.critic, c, 2, save), targets[c].exchange(state.target, c, 2, save);
+        for (int c = 0; c < 2; c++) {
+            critics[c].exchange(state.critic, c, 2, save), targets[c].exchange(state.target, c, 2, save);
+            targets[c].changed();
+        }
     }
 };
 

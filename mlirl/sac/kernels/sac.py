@@ -25,7 +25,7 @@ class SacKernel:
         self._features = (seen, done, seen, 1, 1, 1, done, done, 4 + policy_delay, seen, seen)
 
     @classmethod
-    def of(cls, spaces: Spaces, settings: PolicySettings, **loss: float) -> "SacKernel | None":
+    def of(cls, spaces: Spaces, settings: PolicySettings, bf16: bool, **loss: float) -> "SacKernel | None":
         """`loss` holds the definitions that choose another loss for the critics, as sac.cpp lists them."""
         policy: dict[str, float | str] = {"LOG_STD_MIN": LOG_STD_MIN, "LOG_STD_MAX": LOG_STD_MAX}
         if spaces.discrete:
@@ -40,6 +40,7 @@ class SacKernel:
             POLICY_DELAY=settings.policy_delay,
             NORMALIZE=int(settings.normalize),
             PESSIMISM=float(settings.pessimism),
+            BF16=int(bf16),
             **policy,
             **loss,
         )
