@@ -1,7 +1,7 @@
 """Simulator steps a second beside Stable-Baselines3 and SBX, a second core, and start-up.
 
     python -m benchmarks.speed                  # sac discrete cores startup
-    python -m benchmarks.speed sac torch        # or any of them; `sbx` and `torch` run only if named
+    python -m benchmarks.speed sac torch        # or any of them; `bf16`, `sbx` and `torch` run only if named
 
 All have width 128, batch 128 and one critic update a step. Ours learn the reward too. The rounds alternate,
 so that a change in the machine's load falls on every contender, and a ratio is the median of the rounds'.
@@ -9,6 +9,7 @@ The clock is processor time, except for `cores`, which needs an idle machine.
 """
 
 import argparse
+import copy
 import json
 import os
 import resource
@@ -21,6 +22,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import torch
@@ -33,6 +35,8 @@ from mlirl.demos.shipped import shipped_demonstrations
 from mlirl.evaluation.scoring import RandomPolicy
 from mlirl.irl.method import Context
 from mlirl.irl.ml_irl.rule import MlIrl
+from mlirl.sac.kernels.sac import SacKernel
+from mlirl.sac.objectives import WEIGHING
 from mlirl.settings import Compute, Experiment
 from mlirl.training.driver import cpu_settings
 
@@ -88,6 +92,25 @@ def ours(
             method.advance()
 
     return take_chunk
+
+
+def update_alone(width: int) -> dict[str, Callable[[], object]]:
+    """One burst of a learner's updates in each precision, from the same weights on the same transitions."""
+    experiment = Experiment(steps=DEFAULT_STEPS)
+    experiment.recipe.policy.width, experiment.recipe.policy.utd_ratio = width, 1.0
+    method = learner(experiment)
+    while method.steps < ROWS_AT_START:  # Speed depends on how many units are active, which training settles.
+        method.advance()
+    agent = method.learner.agent
+    with mock.patch.object(agent, "kernel", wraps=agent.kernel) as watched:
+        method.advance()
+    state, columns = watched.call_args.args
+    bursts: dict[str, Callable[[], object]] = {}
+    for name, bf16 in (("float32", False), ("bf16", True)):
+        kernel = SacKernel.of(agent.spaces, agent.settings, bf16, **WEIGHING)
+        assert kernel, "this processor lacks AVX512-BF16"
+        bursts[f"{name}, width {width}"] = partial(lambda run: run(copy.deepcopy(state), columns), kernel)
+    return bursts
 
 
 def sbx(stack: ExitStack, burst: int) -> Callable[[], float]:
@@ -169,6 +192,13 @@ def sac_contest(_: ExitStack) -> Contest:
     return Contest("Steps a second", contenders, [(EVERY_STEP, peer), (DEFAULT, peer), (DEFAULT, bound)])
 
 
+def bf16_contest(_: ExitStack) -> Contest:
+    bursts = update_alone(WIDTH) | update_alone(2 * WIDTH)
+    contenders: dict[str, Callable[[], float]] = {name: partial(pace, each) for name, each in bursts.items()}
+    ratios = [(f"bf16, width {width}", f"float32, width {width}") for width in (WIDTH, 2 * WIDTH)]
+    return Contest("Updates a second", contenders, ratios)
+
+
 def sbx_contest(stack: ExitStack) -> Contest:
     peer = "SBX SAC, updating in bursts of 50 as we do"
     contenders: dict[str, Callable[[], float]] = {
@@ -219,6 +249,7 @@ CONTESTS = {
     "discrete": discrete_contest,
     "cores": cores_contest,
     "startup": startup_contest,
+    "bf16": bf16_contest,
     "sbx": sbx_contest,
     "torch": torch_contest,
 }
@@ -244,7 +275,7 @@ def hold(name: str) -> dict[str, list[float]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("contests", nargs="*", default=list(CONTESTS)[:-2], help=", ".join(CONTESTS))
+    parser.add_argument("contests", nargs="*", default=list(CONTESTS)[:-3], help=", ".join(CONTESTS))
     chosen = parser.parse_args().contests
     if unknown := set(chosen) - set(CONTESTS):
         parser.error(f"there is no contest {unknown.pop()}; choose from {', '.join(CONTESTS)}")

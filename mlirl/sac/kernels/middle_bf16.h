@@ -25,6 +25,7 @@ inline Words rounded(const float* low, const float* high) {
 }
 
 inline void add_pairs(Lanes& sum, Words left, Words right) { asm("vdpbf16ps %2, %1, %0" : "+v"(sum) : "v"(left), "v"(right)); }
+inline void add_pairs(Lanes& sum, Words left, const Words* right) { asm("vdpbf16ps %2, %1, %0" : "+v"(sum) : "v"(left), "m"(*right)); }
 
 inline Words compressed(Words words, unsigned mask) {
     asm("vpcompressw %0, %0%{%1%}%{z%}" : "+v"(words) : "Yk"(mask));
@@ -73,7 +74,7 @@ template <int Size> struct alignas(64) Active {
         count = found;
     }
 
-    const Words* row(const Piece* panel, int i) const {
+    const Words* row(const Piece* panel, long i) const {
         const char* first = (const char*)panel + offsets[i];
         asm("" : "+r"(first));  // as in `sparse_product`
         return (const Words*)first;
@@ -137,7 +138,7 @@ struct Middle {
                         Lanes sums[LANES] = {};
                         UNROLLED for (int i = 0; i < LANES; i++) {
                             const Words* weights = list.row(net.rounded.rows[c] + k * SPAN, at + i);
-                            UNROLLED for (int s = 0; s < PIECES; s++) add_pairs(sums[i], own[s], weights[s]);
+                            UNROLLED for (int s = 0; s < PIECES; s++) add_pairs(sums[i], own[s], weights + s);
                         }
                         Lanes& found = lanes(first[row] + k * SPAN + at);
                         found = (c ? found : Lanes{}) + totals<LANES>(sums);

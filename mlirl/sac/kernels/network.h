@@ -91,8 +91,8 @@ template <class Net, int InStep, bool Normalize> struct Pass {
     Row* first_slopes() { return second.sums; }
 
     __attribute__((noinline)) void run(Net& net, const float* in) {
-        product<TILE, Net::INS, InStep, 1, BIAS>(in, net.w0, first.sums, net.b0);
         ALONG(s) {
+            product<LANES, Net::INS, InStep, 1, BIAS>(in + s * LANES * InStep, net.w0, first.sums + s * LANES, net.b0);
             first.normalize(s);
             for (int row = s * LANES; row < (s + 1) * LANES; row++) middle.note(row, first.sums[row]);
         }

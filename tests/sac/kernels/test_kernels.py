@@ -40,9 +40,9 @@ def random_rows(spaces, shape, rng):
 
 def trained(compile, spaces, gain=1.0, pay=1.0, kind=Agent, ends=False, threads=1, masked=False, **settings):
     rng = np.random.default_rng(0)
-    settings["weigh_errors"] = ends
+    settings["weigh_errors"], precision = ends, settings.pop("precision", "float32")
     settings = PolicySettings(**{"schedule": False, "temperature": 0.3} | settings)
-    agent = kind(spaces, settings, 0.9, Compute(compile=compile, precision="float32", threads=threads), rng)
+    agent = kind(spaces, settings, 0.9, Compute(compile=compile, precision=precision, threads=threads), rng)
     if ends:
         agent.choose_losses(1.0, True)
     agent.objective.actor_layout.views(agent.sac.actor.weights)["w2"].mul_(gain)
@@ -83,6 +83,39 @@ def assert_same_update(spaces, **settings):
 )
 def test_the_update_equals_autograds(spaces, settings):
     assert_same_update(spaces, **settings)
+
+
+@pytest.mark.skipif(not build.kernels_in_bf16(Compute(precision="bfloat16")), reason="needs AVX512-BF16")
+@pytest.mark.parametrize(
+    ("spaces", "settings"),
+    [
+        (boxes(17, 6), {"ends": True}),
+        (boxes(3, 1), {"width": 150, "batch_size": 90, "normalize": False}),  # three panels, and a short tile
+        (choices(6, gym.spaces.Discrete(3)), {"width": 256, "batch_size": 30, "tau": 1.0}),
+    ],
+)
+def test_bf16_changes_the_update_by_rounding_alone(spaces, settings):
+    rounded = trained(True, spaces, precision="bfloat16", **settings)
+    exact = trained(False, spaces, **settings)
+    assert rounded.kernel and rounded.metrics == pytest.approx(exact.metrics, rel=0.01, abs=0.002)
+    for name, expected in exact.sac.tensors().items():
+        assert (rounded.sac.tensors()[name] - expected).norm() <= 0.05 * expected.norm(), name
+    assert (rounded.sac.critic.momentum - exact.sac.critic.momentum).norm() > 1e-4
+
+
+@pytest.mark.parametrize(
+    ("macros", "chosen"),
+    [
+        ("__AVX512BF16__ __AVX512VBMI2__ __SSE4A__", {"auto", "bfloat16"}),  # Zen 4
+        ("__AVX512BF16__ __AVX512VBMI2__", {"bfloat16"}),  # Sapphire Rapids
+        ("__AVX2__ __SSE4A__", set()),  # Zen 3
+    ],
+)
+def test_bf16_is_the_default_only_where_it_gains(monkeypatch, macros, chosen):
+    monkeypatch.setattr(build, "_macros", lambda command: macros)
+    precisions = "auto", "float32", "bfloat16"
+    assert {each for each in precisions if build.kernels_in_bf16(Compute(precision=each))} == chosen
+    assert build.kernels_allowed(Compute(precision="bfloat16")) == bool(chosen)
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="these are x86 flags")
