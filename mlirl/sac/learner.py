@@ -23,6 +23,8 @@ ANNEAL_UNTIL = 0.8
 CLONING_FROM = 0.6
 # No single reward is more than this many units, however rare it is.
 LARGEST_REWARD = 100
+# Nor is an input so many scales from its mean, though it held still while the scales were measured.
+LARGEST_INPUT = 100
 
 
 class Scorer(Protocol):
@@ -137,8 +139,13 @@ class SacLearner:
             if self.expert_rows and self.progress >= CLONING_FROM:
                 cloning[:, : self.expert_rows] = self.cloning * settings.batch_size / self.expert_rows
             rows, masks = np.split(rows.reshape(calls, -1, rows.shape[-1]), [self.replay.rows.shape[1]], -1)
+            drawn, policy = self.replay.split(rows), self.agent.policy
+            if settings.normalize:
+                for seen in drawn.observations, drawn.next_observations:
+                    reach = np.maximum(seen.max((0, 1)) - policy.mean, policy.mean - seen.min((0, 1)))
+                    policy.scale = np.maximum(policy.scale, reach / LARGEST_INPUT)
             self.agent.train(
-                self.replay.split(rows),
+                drawn,
                 rewards.reshape(calls, -1),
                 cloning.reshape(calls, -1),
                 self.progress,
