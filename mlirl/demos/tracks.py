@@ -12,7 +12,9 @@ import gymnasium as gym
 import numpy as np
 from scipy.spatial import KDTree
 
+from mlirl._core.centring import Centring
 from mlirl._core.errors import InputError
+from mlirl._core.spaces import Features
 from mlirl.demos.demonstrations import Demonstrations
 from mlirl.demos.episodes import Episode, check_columns_stated
 from mlirl.demos.fields import side_by_side
@@ -26,8 +28,7 @@ LONGEST_EPISODE = 300
 MARGIN = 0.15  # of the tracks' extent, on each side
 GLITCH = 10.0  # times a long step
 STAY = 0.5  # of the usual track's length, added at a destination
-# Learning takes float32 and scales no input up by more than 10, which would flatten degrees of longitude.
-SMALLEST_SPREAD, FARTHEST_ORIGIN = 0.03, 300.0  # the latter in spreads
+FARTHEST_ORIGIN = 100.0  # times the tracks' extent. Beyond it, float32 would blur short moves.
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -37,7 +38,7 @@ class Tracks(gym.Env[np.ndarray, np.ndarray]):
     Args:
         starts: Where episodes begin, to within a step. `lengths` are their steps.
         reach: The longest move along each axis. Moves lie within the ellipse that these span.
-        origin: A position is (the file's - `origin`) * `scale`.
+        origin: A position is (the file's - `origin`) * `scale`. Only older runs have a scale.
         roaming: The share of episodes that begin anywhere in the box.
     """
 
@@ -47,7 +48,7 @@ class Tracks(gym.Env[np.ndarray, np.ndarray]):
     high: Any
     reach: Any
     origin: Any
-    scale: float
+    scale: float = 1.0
     roaming: float = 0.0
 
     def __post_init__(self) -> None:
@@ -55,6 +56,11 @@ class Tracks(gym.Env[np.ndarray, np.ndarray]):
         self.low, self.high, self.reach = np.array([self.low, self.high, self.reach], np.float32)
         self.observation_space = gym.spaces.Box(self.low, self.high)
         self.action_space = gym.spaces.Box(-self.reach, self.reach)
+        # The reward and the policy take over this centring, and so read positions in the file's units.
+        is_apart = (self.origin == 0) | (abs(self.origin) > 2 * np.maximum(-self.low, self.high))
+        if self.origin.any() and is_apart.all() and self.scale == 1:
+            names = [f"position {axis}" for axis in range(len(self.low))]
+            self.observation_space = Features(Centring({"box": [len(names)]}, self.origin.tolist(), names))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -85,7 +91,7 @@ def as_task(demos: Demonstrations) -> tuple[Demonstrations, dict[str, Any]]:
     """The tracks with their moves as actions, and the arguments of the `Tracks` that they take place in."""
     check_columns_stated(demos)
     source, tracks = demos.source, _positions(demos)
-    tracks, origin, scale = _in_workable_units(tracks, source)
+    tracks, origin = _centred(tracks, source)
     tracks, reach = _within_reach(tracks, source)
     points = np.concatenate(tracks)
     margin = MARGIN * np.ptp(points, axis=0).clip(min=np.ptp(points, axis=0).max() / 3) + reach
@@ -115,7 +121,6 @@ def as_task(demos: Demonstrations) -> tuple[Demonstrations, dict[str, Any]]:
         "reach": reach,
         "origin": origin,
         "lengths": [len(episodes[index]) for index in chosen],
-        "scale": scale,
         "max_episode_steps": max(map(len, episodes)),
     }
     kwargs: dict[str, Any] = {name: np.asarray(values).tolist() for name, values in arguments.items()}
@@ -142,20 +147,15 @@ def _positions(demos: Demonstrations) -> list[np.ndarray]:
     return [track for track in tracks if len(track) > 1]
 
 
-def _in_workable_units(tracks: list[np.ndarray], source: str) -> tuple[list[np.ndarray], np.ndarray, float]:
-    points = np.concatenate(tracks) if tracks else np.zeros((1, 1))
-    centre, spread = points.mean(axis=0), points.std(axis=0).max()
+def _centred(tracks: list[np.ndarray], source: str) -> tuple[list[np.ndarray], np.ndarray]:
     if not any(np.ptp(track, axis=0).any() for track in tracks):
         raise InputError(f"Nothing moves in {source}. Name the position with demos.columns.observations.")
-    if spread >= SMALLEST_SPREAD and np.abs(centre).max() < FARTHEST_ORIGIN * spread:
-        return tracks, np.zeros_like(centre), 1.0
-    digits = -int(np.floor(np.log10(spread)))
-    origin, scale = centre.round(digits), 10.0 ** max(digits, 0)
-    log.warning(
-        f"The positions in {source} differ only in their last digits, so the reward and the policy take "
-        f"(position - {origin.tolist()}) * {scale:g}. The map is in the file's own units."
-    )
-    return [(track - origin) * scale for track in tracks], origin, scale
+    points = np.concatenate(tracks)
+    centre = points.mean(axis=0)
+    origin = np.where(np.abs(centre) > FARTHEST_ORIGIN * np.ptp(points, axis=0).max(), centre, 0.0)
+    if origin.any():
+        log.info(f"To keep their detail, the reward and the policy centre positions on {origin.tolist()}.")
+    return [track - origin for track in tracks], origin
 
 
 def _within_reach(tracks: list[np.ndarray], source: str) -> tuple[list[np.ndarray], np.ndarray]:

@@ -98,9 +98,10 @@ def test_the_reward_leads_round_the_pond_to_the_goal_and_is_mapped_in_the_files_
     row, column = np.unravel_index(saved["reward"].argmax(), saved["reward"].shape)
     np.testing.assert_allclose([saved["x"][column], saved["y"][row]], GOAL / 1e4 + [8.5, 47.3], atol=1e-4)
     assert (tmp_path / "reward_map.png").is_file() and run.result["return_mean"] is None
-    ground = run.make_env().unwrapped
-    pond, beside = run.reward()((np.array([POND, [5, 7]]) / 1e4 + [8.5, 47.3] - ground.origin) * ground.scale)
-    assert pond < beside < 0
+    pond, beside, goal = run.reward()(np.array([POND, [5, 7], GOAL]) / 1e4 + [8.5, 47.3])
+    assert pond < beside < goal <= 0.01
+    move = run.policy().predict((GOAL - [1, 0]) / 1e4 + [8.5, 47.3], deterministic=True)[0]
+    assert move[0] > 0
 
 
 def test_a_stopped_run_on_tracks_resumes_to_the_same_reward(tmp_path):
