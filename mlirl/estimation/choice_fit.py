@@ -1,5 +1,6 @@
 """Fitting a tabular choice model: the first stage, the search, and how far the answer can be trusted."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,8 @@ from mlirl.estimation.estimators import Geometry
 from mlirl.estimation.evidence import (
     Sensitivity,
     direct_response,
+    material_shift,
+    may_rest_on_guesses,
     report_unseen,
     sensitivity,
 )
@@ -41,7 +44,10 @@ from mlirl.estimation.panel import Panel
 from mlirl.estimation.result import Estimate, LogLikelihood
 from mlirl.estimation.search import check_method, diagnose, search
 from mlirl.estimation.settings import FitOptions, without_errors
+from mlirl.tabular import MDP
 from mlirl.tabular.ending import NoFiniteValuesError
+
+MOST_SHOWN = 200  # moves in a message
 
 
 def fit_panel(specification: Specification, panel: Panel, method: str, options: FitOptions) -> Estimate:
@@ -55,9 +61,12 @@ def fit_panel(specification: Specification, panel: Panel, method: str, options: 
     if options.estimate_gamma and options.objective != "likelihood":
         raise InputError("estimate_gamma needs objective=likelihood.")
     if options.types > 1:
-        return _fit_types(stage, panel, method, options)
-    fit = _fit_one_type(specification, stage, panel, method, options)
-    if isinstance(specification, OfflineModel) and specification.penalty:
+        fit = _fit_types(stage, panel, method, options)
+    else:
+        fit = _fit_one_type(specification, stage, panel, method, options)
+    if isinstance(specification, OfflineModel) and may_rest_on_guesses(fit):
+        _check_blind_guesses(specification, stage, panel, options)
+    if isinstance(specification, OfflineModel) and specification.penalty and not fit.types:
         fit = replace(fit, warnings=(*fit.warnings, *_penalty_warnings(fit, specification, panel, options)))
     return fit
 
@@ -128,9 +137,32 @@ def _fit_one_type(
     return discount.reported(fit, withhold=model.from_table) if discount else fit
 
 
+def _check_blind_guesses(model: OfflineModel, stage: FirstStage, panel: Panel, options: FitOptions) -> None:
+    """Refuse a fit that changes if units stay put, where nothing foretells their move."""
+    blind, mdp = model.blind_guesses(panel, stage.model), stage.model.mdp
+    if not blind.any():
+        return
+    states, actions = np.nonzero(blind)
+    loops = sparse.csr_array((np.ones(len(states)), (np.flatnonzero(blind), states)), mdp.transitions.shape)
+    staying = sparse.diags_array(1.0 - blind.ravel()) @ mdp.transitions + loops
+    rival = stage._replace(model=replace(stage.model, mdp=MDP(staying, mdp.rewards), evidence=None))
+    plain, shift = FitOptions(fixed=options.fixed, cluster=options.cluster), ""
+    with suppress(NoFiniteValuesError):  # Without a discount, nobody can stay for ever.
+        shift = material_shift(*(_fit_one_type(model, each, panel, "nfxp", plain) for each in (stage, rival)))
+    if shift:
+        shown = tuple(each[:MOST_SHOWN].tolist() for each in (states, actions, states))
+        raise InputError(
+            f"No move was seen after action {actions[0]} in state {states[0]}, and other states' moves do "
+            f"not foretell it. If units stay put after such choices, {shift}. If the states lie on a scale, "
+            "number them along it. Otherwise add the missing moves (transitions.path on the command line). "
+            f"For staying put, add moves={shown}."
+        )
+
+
 def _penalty_warnings(fit: Estimate, model: OfflineModel, panel: Panel, options: FitOptions) -> list[str]:
     """The penalty shifts the reward that is estimated, so say when it shifts it much."""
-    plain = fit_panel(replace(model, penalty=0.0), panel, "nfxp", without_errors(options))
+    model = replace(model, penalty=0.0)
+    plain = _fit_one_type(model, model.first_stage(panel), panel, "nfxp", without_errors(options))
     moved = [
         f"{name} ({value:.4g} without it)"
         for name, value in plain.parameters.items()

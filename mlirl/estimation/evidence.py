@@ -20,6 +20,7 @@ from mlirl.tabular import MDP, occupancy
 CHANCE_OF_ATTRITION = 1e-3
 MOST_LISTED = 100
 HARMLESS = 0.05  # standard errors, by which guessed moves may shift an estimate without a word
+MATERIAL = 1.0  # standard errors between the fits under two guesses, from which the user must choose
 
 
 class Frequencies(NamedTuple):
@@ -127,6 +128,23 @@ def worst_shifts(fit: Estimate, at_guesses: Floats, inverse: Any) -> dict[str, f
     free = (each for each in errors if each[0] not in fit.details["fixed"])
     shifts = zip(free, np.abs(at_guesses @ inverse).sum(axis=0), strict=False)
     return {name: float(shift / error) for (name, error), shift in shifts if error > 0}
+
+
+def may_rest_on_guesses(fit: Estimate) -> bool:
+    """`leaning` is a bound, often a hundred times the true shift, so it only says when to try a rival."""
+    unseen = fit.details.get("unseen", {})
+    return bool(unseen.get("guessed_count")) and max(unseen["leaning"].values(), default=np.inf) > MATERIAL
+
+
+def material_shift(fit: Estimate, rival: Estimate) -> str:
+    """In words, the parameter that another guess moves most, or nothing if none moves much."""
+    own, other = fit.parameters, rival.parameters
+    errors = {name: error for name, error in fit.standard_errors.items() if error > 0 and name in other}
+    shifts = {name: abs(other[name] - own[name]) / error for name, error in errors.items()}
+    if not (fit.converged and rival.converged) or max(shifts.values(), default=0) <= MATERIAL:
+        return ""
+    name = max(shifts, key=shifts.__getitem__)
+    return f"{name} moves from {own[name]:.4g} to {other[name]:.4g}, by {shifts[name]:.1f} standard errors"
 
 
 def with_unseen(fit: Estimate, unseen: dict[str, Any], sentences: list[str], advice: str) -> Estimate:

@@ -24,6 +24,8 @@ from mlirl.tabular import MDP
 GUESSED_SUCCESSORS = 32
 # With fewer moves than this for each state, that none leads back is no sign that none can.
 MOVES_TO_SHOW_AGEING = 5
+# If two moves from one state agree this many times as often as any two do, each state has its own moves.
+OWN_MOVES = 2
 ADVICE = "Add moves (a next_state column, or transitions.path), or give the transitions."
 
 
@@ -87,6 +89,18 @@ class OfflineModel:
         details = {"penalty": self.penalty, "transitions_used": len(pairs), "unseen_pairs": int(unseen.sum())}
         fit = panel.weights[panel.moved] @ np.log(model.move_probabilities(panel))
         return FirstStage(model, float(fit), details)
+
+    def blind_guesses(self, panel: Panel, fitted: ChoiceModel) -> Flags:
+        """Shape (S, A): the pairs that borrow their action's usual moves, though each state has its own."""
+        assert fitted.evidence is not None
+        state, action, following = np.concatenate([panel.moves(), self._checked_moves()], axis=1)
+        states, blind = fitted.mdp.n_states, np.zeros(fitted.mdp.n_actions, dtype=bool)
+        for a in () if _never_return(state, following, states) else np.unique(action):
+            origins, reached = state[action == a], following[action == a]
+            borrowed = reached - origins if _on_a_scale(origins, reached) else reached
+            by_chance = _matches(origins) * _matches(borrowed) / max(len(origins) * (len(origins) - 1), 1)
+            blind[a] = _matches(origins * states + reached) > OWN_MOVES * by_chance
+        return blind & (fitted.evidence.guessed > 0) & ~fitted.evidence.ended
 
     def _idle_states(self, left: Integers) -> Flags:
         """States that look final: one action, which earns nothing, and never seen to lead away."""
@@ -152,9 +166,9 @@ def _guesses(
         staying |= left & ~np.isin(np.arange(states), onward)[:, None]
     else:
         for a in np.unique(action):
-            reached, steps = following[action == a], (following - state)[action == a]
-            if _entropy(steps) < _entropy(reached) - 1e-9:  # The states are numbered along a scale.
-                pair, step, chance = _spread(pairs[left[:, a], a], steps)
+            origins, reached = state[action == a], following[action == a]
+            if _on_a_scale(origins, reached):
+                pair, step, chance = _spread(pairs[left[:, a], a], reached - origins)
                 guesses.append(Paths(pair, np.clip(pair // actions + step, 0, states - 1), chance))
             else:
                 guesses.append(_spread(pairs[left[:, a], a], reached))
@@ -170,6 +184,17 @@ def _never_return(state: Integers, following: Integers, states: int) -> bool:
         return False
     graph = sparse.csr_array((np.ones(len(state)), (state, following)), shape=(states, states))
     return bool(connected_components(graph, connection="strong")[0] == states)
+
+
+def _on_a_scale(state: Integers, following: Integers) -> bool:
+    """Whether the states are numbered so that steps are more predictable than destinations."""
+    return _entropy(following - state) < _entropy(following) - 1e-9
+
+
+def _matches(values: Integers) -> float:
+    """How many ordered pairs of the values are equal."""
+    counts = np.unique(values, return_counts=True)[1]
+    return float(counts @ (counts - 1))
 
 
 def _entropy(values: Integers) -> float:

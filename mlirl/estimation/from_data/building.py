@@ -23,7 +23,13 @@ from mlirl.estimation.from_data.grid import (
     is_numeric,
     observed_values,
 )
-from mlirl.estimation.from_data.levels import MOST_PERIODS, extended, steady_steps, with_clock
+from mlirl.estimation.from_data.levels import (
+    MOST_PERIODS,
+    extended,
+    numeric_columns,
+    steady_steps,
+    with_clock,
+)
 from mlirl.estimation.from_data.model import TableModel
 from mlirl.estimation.from_data.reading import Reader, TablePanel, action_number, by_action, check_names
 from mlirl.estimation.from_data.transitions import Stated, expressions, stated_transitions
@@ -168,12 +174,13 @@ def model_from_data(
 
 def _over_a_life(model: TableModel, panel: TablePanel, given: dict[str, Any], ends: Any) -> TableModel:
     """Settle when life ends, and the levels that lie between the data and that end."""
-    steps, utility = steady_steps(model.grid, panel, model.stated), model.utility
+    steps = steady_steps(model.grid, panel, model.stated)
     grid, stated, clock = with_clock(model.grid, model.stated, steps, model.ends)
     if ends is not False:
         check_ending(replace(model, clock=clock, stated=stated), panel, steps, said=ends is not None)
     grid = extended(grid, panel, stated, [*given, *([clock.column] if clock else [])], clock, model.gamma)
-    return replace(model, utility=replace(utility, grid=grid), stated=stated, clock=clock)
+    unbounded = tuple(name for name in numeric_columns(grid) if name not in given)
+    return replace(model.on_grid(grid), stated=stated, clock=clock, unbounded=unbounded)
 
 
 def _horizon(frame: pd.DataFrame, period: str, horizon: int) -> tuple[Expression, Expression]:

@@ -15,6 +15,7 @@ from mlirl.estimation.basics import Floats
 from mlirl.estimation.formulas import Expression, quoted
 from mlirl.estimation.from_data.description import Clock, holds
 from mlirl.estimation.from_data.grid import NEXT, Grid, cells_of, is_numeric, observed_values
+from mlirl.estimation.from_data.laws import Law, Lookup
 from mlirl.estimation.from_data.reading import TablePanel
 from mlirl.estimation.from_data.transitions import Stated
 
@@ -23,12 +24,13 @@ HELD = 5  # rises that were expected, and not seen
 MOST_PHASES = 12  # odd and even ages in two-yearly waves are two
 # Without an end of life, stocks grow until the discount has fallen to this, if the states stay this few.
 NEGLIGIBLE, FEW_STATES = 1e-3, 100_000
+BEYOND = 3  # times a column's range, added to see whether its edge matters
 
 
 def steady_steps(grid: Grid, panel: TablePanel, stated: Stated) -> dict[str, float]:
     """The columns that move by the same step in every period, by their rule or else in the data."""
     found = {}
-    for name in _numbers(grid):
+    for name in numeric_columns(grid):
         rule, steps = stated.get(name), _steps(panel, name)
         if isinstance(rule, Expression) and grid.named(rule.columns) == [name]:
             steps = rule.numbers(panel.values) - panel.values[name].to_numpy()
@@ -83,7 +85,7 @@ def extended(
         periods = min(200, math.ceil(math.log(NEGLIGIBLE) / math.log(min(gamma, 0.999))))
     while True:
         levels, continuous = dict(grid.levels), list(grid.continuous)
-        for name in _numbers(grid):
+        for name in numeric_columns(grid):
             rule = stated.get(name)
             if name in settled or isinstance(rule, np.ndarray | pd.DataFrame):
                 continue
@@ -101,6 +103,18 @@ def extended(
         periods //= 2
 
 
+def beyond_the_data(law: Law, names: Collection[str]) -> dict[str, pd.Index]:
+    """Wider levels for the law's column, if it is among `names` and moves by steps. They never cross 0."""
+    if not (isinstance(law, Lookup) and law.relative.any() and (name := law.columns[0]) in names):
+        return {}
+    levels, steps = law.grid.of(name), law.outcomes[law.relative[law.cell]]
+    low, high = float(levels[0]), float(levels[-1])
+    reach = BEYOND * (high - low)
+    wider = _covering(levels, np.array([low - reach * (steps.min() < 0), high + reach * (steps.max() > 0)]))
+    wider = wider[((wider >= 0) | (low < 0)) & ((wider <= 0) | (high > 0))]
+    return {name: wider} if len(wider) > len(levels) else {}
+
+
 def moves_are_certain(grid: Grid, panel: TablePanel, stated: Stated) -> bool:
     """Whether each column has a rule, or its step or its next value follows from the action."""
     action = panel.action[panel.moved]
@@ -112,7 +126,7 @@ def moves_are_certain(grid: Grid, panel: TablePanel, stated: Stated) -> bool:
     return True
 
 
-def _numbers(grid: Grid) -> list[str]:
+def numeric_columns(grid: Grid) -> list[str]:
     return [name for name in grid.states if is_numeric(grid.of(name)) and name not in grid.edges]
 
 
