@@ -183,11 +183,11 @@ def _part(demos: Demonstrations, space: spaces.Space, keys: Keys, name: str) -> 
     return episodes
 
 
-def recorded_space(observations: np.ndarray) -> spaces.Space:
-    """The space that a recording shows, where there is no environment."""
-    if observations.dtype.names:
-        return spaces.Dict([(key, recorded_space(observations[key])) for key in observations.dtype.names])
-    shape = observations.shape[1:] or (1,)
+def recorded_space(observations: np.ndarray, scalar: tuple[int, ...] = (1,)) -> spaces.Space:
+    """The space that a recording shows, where there is no environment. `scalar` is a lone number's shape."""
+    if keys := observations.dtype.names:
+        return spaces.Dict([(key, recorded_space(observations[key], scalar)) for key in keys])
+    shape = observations.shape[1:] or scalar
     if observations.dtype == np.uint8:
         return spaces.Box(0, 255, shape, np.uint8)
     return spaces.Box(-np.inf, np.inf, shape)

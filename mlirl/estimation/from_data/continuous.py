@@ -11,12 +11,15 @@ import numpy as np
 import pandas as pd
 
 from mlirl._core.errors import InputError
-from mlirl.estimation.basics import GAMMA, Flags, Floats, parameter_vector
+from mlirl.estimation.basics import GAMMA, Flags, Floats
 from mlirl.estimation.counterfactuals import (
     Counterfactual,
     counterfactual_values,
     elasticity_table,
+    marginal_utility,
+    mean_estimate,
     scenario_table,
+    split_discount,
 )
 from mlirl.estimation.formulas import Expression
 from mlirl.estimation.from_data.assumptions import check_open
@@ -261,16 +264,13 @@ class ContinuousModel:
         """The actions' shares, the periods and welfare, to first order in the values before a `shift`."""
         behaviours = self._behaviours(fit, fit.values + shift, **change)
         tangents = [each.visits(each.agent) for each in behaviours]
-        per_money = None if money is None else parameter_vector(self.names, {money: 1.0})
 
         def outcomes(values: Floats) -> Floats:
             visits, welfare = np.zeros(len(self.actions)), 0.0
             types = zip(fit.by_type(values), fit.by_type(values + shift), behaviours, tangents, strict=True)
             for (share, before, _), (_, theta, _), behaviour, (level, slopes) in types:
                 visits += share * (level + slopes @ (theta - behaviour.agent.theta))
-                # Money is worth what it was worth before the change.
-                unit = 1 if per_money is None else abs(float(before @ per_money))
-                welfare += share * behaviour.welfare(theta) / unit
+                welfare += share * behaviour.welfare(theta) / marginal_utility(self.names, before, money)
             ends = all(each.ends for each in behaviours)
             return np.array([*visits / visits.sum(), visits.sum() if ends else np.nan, welfare])
 
@@ -286,9 +286,8 @@ class ContinuousModel:
     ) -> pd.DataFrame:
         if others := [name for name in change if name not in ("transitions", "payoff", "available")]:
             raise InputError(f"A scenario with continuous or many states does not take {others[0]}.")
-        given = dict(parameters or {})
-        change |= {GAMMA: given.pop(GAMMA)} if GAMMA in given else {}
-        after = self._outcomes(fit, fit.shift(given), money, **change)
+        gamma, shift = split_discount(fit, self.names, parameters)
+        after = self._outcomes(fit, shift, money, **change, **({} if gamma is None else {GAMMA: gamma}))
         before = self._outcomes(fit, 0 * fit.values, money)
         rows = [*(f"share:{action}" for action in self.actions), "periods", "welfare"]
         return scenario_table(fit, lambda at: np.array([before(at), after(at), after(at) - before(at)]), rows)
@@ -298,8 +297,7 @@ class ContinuousModel:
             raise InputError(
                 "counterfactual takes a fit of one type. Give one of fit.types, or use scenario."
             )
-        fitted = float(fit.values @ parameter_vector(self.names, {parameter: 1.0}))
-        grid = counterfactual_values(parameter, fitted, values, 5)
+        grid = counterfactual_values(parameter, mean_estimate(fit, parameter), values, 5)
         found = [fit.with_errors(self._outcomes(fit, fit.shift({parameter: value}))) for value in grid]
         figures, errors = np.swapaxes(found, 0, 1)
         ends = bool(np.isfinite(figures[0, -2]))

@@ -11,6 +11,7 @@ from gymnasium.envs.registration import EnvSpec
 from mlirl._core.errors import InputError
 from mlirl.demos import Demonstrations, fit_to_env
 from mlirl.demos.fields import leaves
+from mlirl.images.recordings import recorded_space
 from mlirl.settings import Experiment, WithoutSimulator
 from mlirl.settings.algorithms import NamedWeights
 
@@ -42,14 +43,8 @@ class RecordedSpaces(gym.Env):
         found, observations = cls(given, experiment.algo.action_range), given[0].episodes[0].observations
         if isinstance(experiment.algo, NamedWeights) and observations.dtype.names:
             # Features read a Dict observation by its keys, with a simulator or without.
-            found.observation_space = _parts(observations)
+            found.observation_space = recorded_space(observations, scalar=())
         return found
-
-
-def _parts(observations: np.ndarray) -> gym.Space:
-    if observations.dtype.names is None:
-        return gym.spaces.Box(-np.inf, np.inf, observations.shape[1:])
-    return gym.spaces.Dict([(name, _parts(observations[name])) for name in observations.dtype.names])
 
 
 def _action_space(recordings: Sequence[Demonstrations], action_range: Sequence[float]) -> gym.Space:
