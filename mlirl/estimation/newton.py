@@ -52,9 +52,9 @@ def is_concave(hessian: Floats, information: Floats) -> bool:
     return bool(np.linalg.eigvalsh(hessian / np.outer(scale, scale)).min(initial=0) > -1e-7)
 
 
-def newton_step(point: Any, inverse: Floats | None = None) -> Step:
+def newton_step(point: Any) -> Step:
     """The step to the top of the quadratic approximation. It leaves flat directions alone."""
-    change = (invert_information(point.information)[0] if inverse is None else inverse) @ point.gradient
+    change = invert_information(point.information)[0] @ point.gradient
     return Step(change, float(np.sqrt(abs(change @ point.gradient))))
 
 
