@@ -56,6 +56,8 @@ def archive(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[dict[str, A
     if header["version"] == 7 and np.shape(peak := arrays.get("potential.peak", ())) == (2,):
         # A success did not depend on progress: every state is further along than this.
         arrays = arrays | {"potential.peak": np.column_stack([peak, [-1e30, 1.0]])}
+    if header["version"] <= 8 and "potential.centres" in arrays:  # No state lagged behind a phase.
+        arrays = arrays | {"potential.headings": np.zeros_like(arrays["potential.centres"])}
     return header, _without_gates(arrays)
 
 

@@ -18,20 +18,26 @@ from mlirl.sac.networks import Layout, actor_outputs
 from mlirl.sac.policy import LOG_STD_MIN, Policy, log_chances
 
 STEPS_AN_ITERATION = 20
+# Weight decay forgets over so many passes through the data (Wang and Aitchison 2024), or so many steps.
+DECAY_EPOCHS, LEAST_DECAY_STEPS = 15, 500
 
 
-def cloning_loss(outputs: Tensor, actions: Tensor, groups: tuple[int, ...]) -> Tensor:
+def cloning_loss(outputs: Tensor, actions: Tensor, groups: tuple[int, ...], robust: bool = False) -> Tensor:
     """`outputs` are the actor's; `actions` lie in [-1, 1] or are one-hot in `groups`."""
     if groups:
         return -(log_chances(outputs, groups) * actions).sum(-1).mean()
-    return (outputs[:, : actions.shape[1]].tanh() - actions).square().mean()
+    errors = outputs[:, : actions.shape[1]].tanh() - actions
+    return errors.norm(dim=1).mean() if robust else errors.square().mean()
 
 
 class BehaviourCloning(Method):
-    """`budget` counts gradient steps, and is by default the experiment's `steps`."""
+    """`budget` counts gradient steps, and is by default the experiment's `steps`.
 
-    def __init__(self, context: Context, budget: int | None = None) -> None:
-        spaces, self.rng = context.spaces, context.rng
+    A `robust` clone is for few or noisy episodes. Its weights decay, and its errors are not squared.
+    """
+
+    def __init__(self, context: Context, budget: int | None = None, robust: bool = False) -> None:
+        spaces, self.rng, self.robust = context.spaces, context.rng, robust
         self.settings, self.budget = context.experiment.recipe.policy, budget or context.experiment.steps
         self.demos = context.expert
         size, actions = spaces.observation_size, spaces.action_size
@@ -45,8 +51,11 @@ class BehaviourCloning(Method):
         self._policy = Policy(
             spaces, {name: part.numpy() for name, part in self.weights.items()}, mean, scale
         )
-        self.optimizer = torch.optim.Adam(
-            [part.requires_grad_() for part in self.weights.values()], fused=True
+        lasting = max(DECAY_EPOCHS * len(self.demos) / self.settings.batch_size, LEAST_DECAY_STEPS)
+        self.optimizer = torch.optim.AdamW(
+            [part.requires_grad_() for part in self.weights.values()],
+            weight_decay=robust / (lasting * self.settings.learning_rate),
+            fused=True,
         )
         self._steps, self._loss = 0, 0.0
 
@@ -62,7 +71,7 @@ class BehaviourCloning(Method):
             (rows.observations - policy.mean) / policy.scale, rows.actions, strict=True
         ):
             outputs = actor_outputs(self.weights, torch.tensor(observations))
-            loss = cloning_loss(outputs, torch.tensor(actions), policy.spaces.action_groups)
+            loss = cloning_loss(outputs, torch.tensor(actions), policy.spaces.action_groups, self.robust)
             self.optimizer.zero_grad()
             loss.backward()
             self.optimizer.step()

@@ -15,7 +15,8 @@ from mlirl.sac.learner import SacLearner, reward_rate
 from mlirl.sac.policy import LOG_STD_MIN, Policy
 from mlirl.sac.replay import Replay, Transitions
 
-TRIAL_SHARE, FEWEST_TRIAL_STEPS = 0.05, 200  # of the run, for each of the two policies
+CANDIDATES = "clone", "robust_clone", "actor"
+TRIAL_SHARE, FEWEST_TRIAL_STEPS = 0.05, 200  # of the run, for each of them
 STEPS_PER_CLONING_STEP, MOST_CLONING_STEPS = 20, 10_000
 # For the inverse model.
 WIDTH, BATCH, WINDOW, LEARNING_RATE = 96, 128, 20_000, 2e-3
@@ -32,10 +33,10 @@ def imitator(context: Context) -> "Imitator":
 
 
 class Imitator(SacLearner):
-    """The run's last steps are a trial: a clone of the demonstrations acts, and then the actor.
+    """The run's last steps are a trial: two clones of the demonstrations act, and then the actor.
 
-    Neither has noise. Where a task needs precision, the critics' errors can pull the actor off actions that
-    plain cloning gets right. The learned reward says which did better, and that policy is kept.
+    None has noise. Where a task needs precision, the critics' errors can pull the actor off actions that
+    cloning gets right. The learned reward says which did best, and that policy is kept.
     """
 
     demos: Replay
@@ -55,37 +56,39 @@ class Imitator(SacLearner):
         self._tried: list[tuple[int, Policy]] = []  # each with the count of steps before its turn
 
     def gather(self, steps: int) -> None:
-        turns = self._holds_trial * sum(self.progress >= 1 - left * TRIAL_SHARE for left in (2, 1))
+        turns = self._holds_trial * sum(self.progress >= 1 - left * TRIAL_SHARE for left in (3, 2, 1))
         if turns < len(self._tried):  # A finished run has been given more steps.
             self._tried = []
         if turns > len(self._tried):
-            policy = self.agent.policy.copy() if self._tried else self._clone()
+            name = CANDIDATES[len(self._tried)]
+            policy = self.agent.policy.copy() if name == "actor" else self._clone(name == "robust_clone")
             self._tried.append((self.replay.added, policy))
             self.experience.begin_episode()  # type: ignore[attr-defined]
         self.explorer.policy = _without_noise(self._tried[-1][1]) if self._tried else self.agent.policy
         super().gather(steps)
 
-    def _clone(self) -> Policy:
-        cloning = BehaviourCloning(
-            self._context, min(self.budget // STEPS_PER_CLONING_STEP, MOST_CLONING_STEPS)
-        )
+    def _clone(self, robust: bool) -> Policy:
+        steps = min(self.budget // STEPS_PER_CLONING_STEP, MOST_CLONING_STEPS)
+        cloning = BehaviourCloning(self._context, steps, robust)
         while cloning.steps < cloning.budget:
             cloning.advance()
         return cloning.policy()
 
     def trial(self, score: Callable[[Transitions], np.ndarray]) -> dict[str, float]:
-        """The mean reward of a step for the `clone` and for the `actor`, or nothing if there was no trial."""
+        """The mean reward of a step for each of the `CANDIDATES`, or nothing if there was no trial."""
         if len(self._tried) < 2 or self.steps < self.budget:
             return {}
-        (first, _), (second, _) = self._tried
-        places = self.replay.latest(self.replay.added - first)
-        turns = [self.replay[part] for part in np.split(places, [second - self.replay.added]) if len(part)]
+        first, *later = (start - self.replay.added for start, _ in self._tried)
+        turns = [self.replay[part] for part in np.split(self.replay.latest(-first), later) if len(part)]
         rates = [reward_rate(score(rows), rows.terminated, self.gamma) for rows in turns]
-        return dict(zip(("clone", "actor"), rates, strict=True)) if len(rates) == 2 else {}
+        names = *CANDIDATES[: len(later)], "actor"
+        return dict(zip(names, rates, strict=True)) if len(rates) == len(names) else {}
 
     def best_policy(self, score: Callable[[Transitions], np.ndarray]) -> Policy:
         rates = self.trial(score)
-        return self._tried[0][1] if rates and rates["clone"] > rates["actor"] else self.agent.policy
+        if not rates or rates["actor"] == max(rates.values()):
+            return self.agent.policy
+        return self._tried[int(np.argmax(list(rates.values())))][1]
 
     def state(self) -> dict[str, Any]:
         tried = {str(start): policy.arrays() for start, policy in self._tried}

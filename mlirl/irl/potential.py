@@ -16,6 +16,10 @@ PHASES, RANK, MOST_ROWS = 16, 16, 20_000
 OVERLAP = 1.5  # a phase's deviation in progress, in phases: any less leaves valleys between them
 LEAST_SPREAD = 0.1  # of a phase, in standardised inputs
 LEAST_CONTRAST = 1.5  # by which other states must be further than a phase's own along an axis
+# An episode strays from the others in a phase if it lies so many widths of their middle 70% beyond that.
+FENCE = 1.5
+# A heading is fitted over so much of the way behind its phase, and made steeper than the ridge leaves it.
+HINDSIGHT, RIDGE, HEADING_GAIN = 0.3, 0.05, 1.25
 LEAST_HARDNESS = 0.25  # of the hardest input's, so that the approach keeps phases of its own
 MOST_DISTURBANCE = 3.0  # the agent's spread in an input over the expert's
 # An episode's path over that of the phases. A gait goes round and round, and needs its full horizon.
@@ -43,25 +47,30 @@ def fit_potential(estimate: RewardNetwork, expert: Replay, agent: Replay) -> Pot
     lengths, efforts = (np.linalg.norm(part, axis=1) for part in (moves, moves * hardness))
     at, steps = _evenly(np.arange(len(lengths))), expert.episode_steps()
     shown, others = ((seen - mean) * weights for seen in (rows.next_observations[at], random.observations))
-    centres, axes = _phases(shown, path_shares(efforts, steps)[at], others)
+    along = path_shares(efforts, steps)[at]
+    members = _members(shown[:, moves.any(0)], along, np.cumsum(steps == 0)[at])
+    centres, axes = _phases(shown, members, others)
     episodes = (steps == 0).sum()
     if lengths.sum() / episodes > MOST_WINDING * np.linalg.norm(np.diff(centres, axis=0), axis=1).sum():
         return None
-    centres, axes = mean + centres * scale, weights[:, None] * axes
+    typical = members[np.rint(along * (PHASES - 1)).astype(int), np.arange(len(at))] > 0
+    telling = (hardness / (hardness.max() or 1)) ** 2
+    headings = weights * telling * _headings(shown * telling, along, efforts[at] * typical)
+    way = centres, axes, _ = mean + centres * scale, weights[:, None] * axes, headings
 
     sides = expert[expert.latest()[at]], random, own
     low, top = _levels(*(estimate.score(side._replace(terminated=0 * side.terminated)) for side in sides))
     poor, good = _levels(*(ratings(estimate, side.observations) for side in sides))
     # Hardly a state may be worth less than a failure, and none more than a success that ends the episode.
-    worst = np.quantile(progress_near(own.observations, centres, axes), 0.01)
-    usual, best = np.quantile(progress_near(sides[0].next_observations, centres, axes), [0.75, 1])
+    worst = np.quantile(progress_near(own.observations, *way), 0.01)
+    usual, best = np.quantile(progress_near(sides[0].next_observations, *way), [0.75, 1])
     if not (top > low and best > worst):
         return None
     rise = (top - low) * (STEEPNESS if estimate.ending is None else 1)
     slope = (1 - SUCCESS_SHARE) * rise / (best - worst)
     parts = np.array([low - slope * worst, slope, SUCCESS_SHARE * rise]) / (1 - estimate.gamma)
     peak = np.array([[good, usual], [(good - poor) / SHARPNESS or 1.0, SHORTFALL]])
-    return Potential(centres, axes, peak, parts)
+    return Potential(centres, axes, peak, parts, headings)
 
 
 def _levels(expert: np.ndarray, random: np.ndarray, agent: np.ndarray) -> tuple[float, float]:
@@ -76,12 +85,28 @@ def path_shares(lengths: np.ndarray, episode_steps: np.ndarray) -> np.ndarray:
     return np.concatenate([(part + 1e-12) / (part[-1] + 1e-12) for part in covered])
 
 
-def _phases(shown: np.ndarray, along: np.ndarray, random: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _members(shown: np.ndarray, along: np.ndarray, episodes: np.ndarray) -> np.ndarray:
+    """Each step's weight in each phase. Episodes count alike, however long they pause there.
+
+    One that strays is left out: a failure also gets to the end of its own path, and would pass for the goal.
+    """
+    _, firsts, episodes = np.unique(episodes, return_index=True, return_inverse=True)
+    members = np.exp(-0.5 * ((along - np.linspace(0, 1, PHASES)[:, None]) * PHASES / OVERLAP) ** 2) + 1e-30
+    for weights in members:
+        totals = np.add.reduceat(weights, firsts)
+        means = np.add.reduceat(weights[:, None] * shown, firsts) / totals[:, None]
+        low, high = np.quantile(means, [0.15, 0.85], axis=0)
+        beyond = (np.maximum(low - means, means - high) / (high - low + 3 * LEAST_SPREAD)).max(1, initial=0)
+        # An episode that skips the phase in one step hardly counts in it.
+        weights *= ((beyond <= max(FENCE, np.median(beyond))) / (totals + 0.1))[episodes]
+    return members
+
+
+def _phases(shown: np.ndarray, members: np.ndarray, random: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each phase's mean, and the axes that best tell it from the other phases and a random agent."""
     centres, axes = [], []
     means, spreads = zip(*((side.mean(0), _covariance(side)) for side in (shown, random)), strict=True)
-    for middle in np.linspace(0, 1, PHASES):
-        weights = np.exp(-0.5 * ((along - middle) * PHASES / OVERLAP) ** 2) + 1e-30
+    for weights in members:
         centre = np.average(shown, 0, weights)
         within = _covariance(shown, weights) + LEAST_SPREAD**2 * np.eye(len(centre))
         gaps = np.array(means) - centre
@@ -90,6 +115,20 @@ def _phases(shown: np.ndarray, along: np.ndarray, random: np.ndarray) -> tuple[n
         centres.append(centre)
         axes.append((directions * telling)[:, -RANK:])
     return np.array(centres), np.array(axes)
+
+
+def _headings(shown: np.ndarray, along: np.ndarray, efforts: np.ndarray) -> np.ndarray:
+    """For each phase, a ridge regression of progress on the inputs, over the way that leads to it.
+
+    Among many inputs, lagging adds little to a distance. A state would then pass for a much later one.
+    """
+    headings = []
+    for gaps in along - np.linspace(0, 1, PHASES)[:, None]:
+        weights = efforts * np.exp(-0.5 * (gaps / np.where(gaps < 0, HINDSIGHT, OVERLAP / PHASES)) ** 2)
+        both = _covariance(np.column_stack([shown, gaps]), weights + 1e-30)
+        ridge = (RIDGE * np.trace(both[:-1, :-1]) + 1e-12) * np.eye(shown.shape[1])
+        headings.append(np.linalg.solve(both[:-1, :-1] + ridge, both[:-1, -1]))
+    return HEADING_GAIN * np.array(headings)
 
 
 def _covariance(rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:

@@ -18,6 +18,7 @@ FAINT_SLOPE = 3e-3  # keeps the root smooth where an input is out of use
 FEW_INPUTS, LEAST_PENALTY_SHARE = 10, 0.2
 LEAST_VARIANCE = 0.02
 IDLE_WEIGHT, IDLE_ROWS = 0.1, 16
+WIDEN_EVERY, SCALE_ROWS = 1000, 2000
 DRIFT_STEPS, LEAST_GAP_SHARE, SHUT = 100, 0.5, 1e12
 
 
@@ -98,25 +99,31 @@ class Likelihood(Objective):
 class InputScales(Term):
     """Standardises over the expert's steps and the agent's first `steps`, both sides weighted alike.
 
+    Later, a scale grows if the agent moves its input further. Otherwise the jitter of an input that both had
+    left alone would tell the two apart, and the reward would charge for touching things.
     For `transfer`, an observation that is not `beyond_chance` gets so large a scale that it reads 0.
     """
 
     def __init__(self, network: RewardNetwork, steps: int, transfer: bool = False) -> None:
         super().__init__(network)
-        self.steps, self.transfer, self.settled = steps, transfer, False
+        self.steps, self.transfer = steps, transfer
+        self.settled = 0  # the step at which they were last measured, once the first `steps` are over
 
     def look(self, expert: Replay, agent: Replay) -> None:
-        if self.settled:
+        if self.settled and agent.added < self.settled + WIDEN_EVERY:
             return
-        self.settled = agent.added >= self.steps
-        shown, own = expert.split(expert.rows).observations, agent[agent.latest()].observations
-        evenly = [side[np.linspace(0, len(side) - 1, 2000).astype(int)] for side in (shown, own)]
-        mean, scale = mean_and_scale(np.concatenate(evenly), own)
-        # Pooled, no gap exceeds 2. An input that the expert takes far beyond chance gets a finer scale.
+        shown, own = (side[side.evenly(SCALE_ROWS)].observations for side in (expert, agent))
+        mean, scale = mean_and_scale(np.concatenate([shown, own]))
+        # Pooled, no gap exceeds 2. An input that the expert takes far beyond the agent gets a finer scale.
         scale = scale * np.sqrt(np.clip(own.std(0) / scale, 1 / 16, 1))
-        if self.transfer and self.settled:
+        if self.settled:
+            mean = self.network.mean.numpy()
+            scale = np.maximum(self.network.scale.numpy(), scale * (np.ptp(own, axis=0) > 0))
+        elif self.transfer and agent.added >= self.steps:
+            shown, own = (side[side.latest()].observations for side in (expert, agent))
             scale[~beyond_chance(shown, own, scale)] *= SHUT
         self.network.set_scales(mean, scale)
+        self.settled = agent.added * (agent.added >= self.steps)
 
     def state(self) -> dict[str, Any]:
         return {"scales_settled": self.settled}

@@ -21,15 +21,17 @@ class Potential(NamedTuple):
         peak: (2, 2). The rating and the progress from which a state is a full success, and the fall in each
             that divides that by e.
         weights: Of a constant, the progress and the success.
+        headings: (phases, inputs). They take a difference from a centre to a share of the way.
     """
 
     centres: np.ndarray
     axes: np.ndarray
     peak: np.ndarray
     weights: np.ndarray
+    headings: np.ndarray
 
     def progress(self, observations: np.ndarray) -> np.ndarray:
-        return progress_near(observations, self.centres, self.axes)
+        return progress_near(observations, self.centres, self.axes, self.headings)
 
     def __call__(self, observations: np.ndarray, estimate: "RewardNetwork") -> np.ndarray:
         progress = self.progress(observations)
@@ -38,12 +40,14 @@ class Potential(NamedTuple):
         return (self.weights[0] + self.weights[1] * progress + self.weights[2] * success).astype(np.float32)
 
 
-def progress_near(observations: np.ndarray, centres: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """The best phase's share of the way, less the cost of the distance to it."""
-    offsets = observations @ axes - centres[:, None] @ axes
-    worth = np.linspace(0, 1, len(centres))[:, None] - COST * np.log1p(
-        np.linalg.norm(offsets, axis=-1) / NEAR
-    )
+def progress_near(
+    observations: np.ndarray, centres: np.ndarray, axes: np.ndarray, headings: np.ndarray
+) -> np.ndarray:
+    """The best phase's share of the way, less how far behind it a state is and the cost of its distance."""
+    shares = np.linspace(0, 1, len(centres))[:, None]
+    behind = (centres * headings).sum(1, keepdims=True) - headings @ observations.T
+    distances = np.linalg.norm(observations @ axes - centres[:, None] @ axes, axis=-1)
+    worth = shares - behind.clip(0, shares) - COST * np.log1p(distances / NEAR)
     return SOFTNESS * logsumexp(worth / SOFTNESS, 0)
 
 

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from mlirl.rewards.ensemble import Ensemble
     from mlirl.rewards.network import RewardNetwork
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 NO_ERROR_BARS = "This reward has no error bars. Learn it with error_bars=true."
 _BARS, _POTENTIAL = "error_bars.", "potential."  # These begin the names of their arrays.
 

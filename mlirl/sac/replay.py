@@ -88,6 +88,10 @@ class Replay:
         """The places of the last `count` rows, or of all, oldest first."""
         return np.arange(self.added - self._span(count), self.added) % self.capacity
 
+    def evenly(self, count: int) -> np.ndarray:
+        """So many places, spread evenly from the oldest row to the newest."""
+        return self.latest()[np.linspace(0, len(self) - 1, count).astype(int)]
+
     def earliest(self) -> Transitions:
         """The first steps, which show an untrained agent. They outlast their places in a full replay."""
         return self.split(self._earliest)

@@ -53,7 +53,10 @@ def test_the_clone_is_kept_where_the_learned_reward_prefers_it_to_the_actor(tmp_
         "watch": mlirl.Watch(plots=False, curve_points=0),
     }
     result = mlirl.train(cart, record(Driver(), cart(), 3, 0), folder=tmp_path, **options).result
-    assert result["policy_trial"]["clone"] > result["policy_trial"]["actor"]
+    assert (
+        min(result["policy_trial"][name] for name in ("clone", "robust_clone"))
+        > result["policy_trial"]["actor"]
+    )
     assert result["normalized_score"] > 0.9 and result["env_steps"] == 4000
 
 

@@ -29,7 +29,13 @@ def fetching(rng, steps=40):
     return np.column_stack([hand, np.interp(way, [1, 2], [block, 2]), rng.normal(0, 0.001, steps)])
 
 
-def fitted(seed, scale=1.0):
+# The hand pushes the block a little, loses it, and wanders beside it until the time is up.
+FUMBLED = np.column_stack(
+    [np.r_[np.linspace(-3, 0, 10), np.sin(np.arange(90)) / 9], np.linspace(0, 0.1, 100), np.zeros(100)]
+)
+
+
+def fitted(seed, scale=1.0, failures=0):
     rng = np.random.default_rng(seed)
     estimate = RewardNetwork(SPACES, 0.99, model="linear", actions=False, width=1, activation="relu")
     estimate.first_weight.data[0, 1] = 1 / scale  # It reads only where the block is.
@@ -38,7 +44,7 @@ def fitted(seed, scale=1.0):
     ]
     expert, agent = (
         Replay.of(Demonstrations([Episode(np.float32(scale * path)) for path in paths]), SPACES)
-        for paths in ([fetching(rng) for _ in range(20)], lost)
+        for paths in ([fetching(rng) for _ in range(20)] + [FUMBLED] * failures, lost)
     )
     return Reward(estimate).with_potential(fit_potential(estimate, expert, agent))
 
@@ -50,6 +56,28 @@ def test_the_potential_rises_to_a_block_in_a_new_place_and_then_with_it(seed, bl
     reward = fitted(seed)
     assert (np.diff(reward.potential(way)) > 0).all()
     assert reward.potential([2, block, 0]) < reward.potential(way[2])  # The hand has left the block behind.
+
+
+def test_a_failed_demonstration_does_not_pass_for_the_goal():
+    states = [[0, 0.1, 0], [1, 1, 0], [2, 2, 0]]
+    np.testing.assert_allclose(fitted(0, failures=2).progress(states), fitted(0).progress(states), atol=0.08)
+
+
+def test_progress_follows_the_way_among_many_inputs_that_wander():
+    rng, way = np.random.default_rng(0), np.linspace(0, 1, 100)
+    spaces = Spaces(gym.spaces.Box(-9, 9, (21,)), SPACES.action)
+    estimate = RewardNetwork(spaces, 0.99, model="linear", actions=False, width=1, activation="relu")
+    estimate.first_weight.data[0, 0] = 1
+
+    def episode(door, fidgeting):
+        fingers = rng.normal(size=20) + np.cumsum(rng.normal(0, fidgeting, (100, 20)), 0)
+        return Episode(np.float32(np.column_stack([door, fingers])))
+
+    expert = [episode(way * rng.uniform(0.7, 1.3), 0.01) for _ in range(60)]
+    agent = [episode(0 * way, 0.2) for _ in range(20)]
+    sides = (Replay.of(Demonstrations(side), spaces) for side in (expert, agent))
+    progress = fit_potential(estimate, *sides).progress(np.column_stack([[0, 0.5, 1], np.zeros((3, 20))]))
+    np.testing.assert_allclose(progress, [0, 0.5, 1], atol=0.15)
 
 
 def test_what_only_the_agent_upsets_costs_nothing():
