@@ -188,6 +188,13 @@ def on_tracks(experiment: Experiment, inputs: Inputs) -> Experiment:
         log.info("A move leads to a known place, so no model is learned and no logs are read.")
         experiment, inputs.transitions = replace(experiment, algo=ALGORITHMS["ml_irl"]()), None
     inputs.demos, kwargs = (inputs.demos, experiment.env_kwargs) if is_kept else as_task(inputs.demos)
+    if any(kwargs["origin"]) and _has_module(experiment, inputs):
+        origin = ", ".join(f"{at:.8g}" for at in kwargs["origin"])
+        raise InputError(
+            "float32 cannot hold the detail of tracks so far from zero, and your own reward would read "
+            f"other positions than the file's if they were centred. Subtract ({origin}) from the positions, "
+            "and write the module for those."
+        )
     if experiment.algo.name == "ml_irl" and len(kwargs["reach"]) <= 2:
         experiment = replace(experiment, algo=GridMlIrl())
     reward = replace(experiment.reward, actions=False)

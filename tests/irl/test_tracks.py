@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import mlirl
 from benchmarks.tracks import GOAL, POND, scripted_tracks
@@ -152,6 +153,12 @@ def test_offline_learning_takes_the_demonstrations_as_its_logs(tmp_path, caplog)
         "from the demonstrations alone" in caplog.text
         and np.isfinite(run.reward()(episodes[0]["obs"], episodes[0]["acts"])).all()
     )
+
+
+def test_an_own_module_is_refused_on_tracks_that_would_be_centred(tmp_path):
+    far = Demonstrations.from_arrays([walk.astype(float) + np.array([5e5, 0]) for walk in WALKS])
+    with pytest.raises(InputError, match=r"Subtract \((49999|50000)\d[.\d]*, 0\) from the positions"):
+        mlirl.train("tracks", far, reward=torch.nn.Linear(2, 1), steps=20, folder=tmp_path, **QUICK)
 
 
 def test_a_new_agent_on_tracks_also_begins_far_from_their_starts(tmp_path):
