@@ -45,11 +45,12 @@ class Alternation(SacMethod):
         return Reward(self.reward_step.averaged())
 
     def shaped(self, reward: Reward) -> Reward:
+        return self._with_potential(reward, self.reward_step.averaged())
+
+    def _with_potential(self, reward: Reward, estimate: RewardNetwork) -> Reward:
         if self._transfer:  # One body's way to success would mislead another.
             return reward
-        return reward.with_potential(
-            fit_potential(self.reward_step.averaged(), self.demos, self.learner.replay)
-        )
+        return reward.with_potential(fit_potential(estimate, self.demos, self.learner.replay))
 
     def final_policy(self) -> Policy:
         if isinstance(self.learner, Imitator):

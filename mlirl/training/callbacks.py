@@ -35,7 +35,7 @@ class Progress:
         return self._method.policy().copy()
 
     def reward(self) -> Reward | None:
-        """A copy of the estimate that the run would save now, if its rule learns one, with no shaping."""
+        """A copy of the present estimate, if the rule learns one, before any final fit or shaping."""
         return self._method.reward()
 
     def log(self, tag: str, value: float) -> None:

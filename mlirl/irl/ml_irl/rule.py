@@ -4,9 +4,11 @@ import numpy as np
 
 from mlirl.irl.alternation import Alternation, aided_step, imitator
 from mlirl.irl.method import Context
+from mlirl.irl.ml_irl.listed import exact_estimate, is_listed
 from mlirl.irl.ml_irl.paper_step import DiscountedLikelihood, PlainStep, demonstrated_times, step_size
 from mlirl.irl.reward_step import RewardStep
 from mlirl.irl.terms import Likelihood, Objective
+from mlirl.rewards import Reward
 from mlirl.rewards.network import RewardNetwork
 from mlirl.sac.learner import SacLearner
 from mlirl.sac.objectives import log_probabilities
@@ -27,6 +29,14 @@ class MlIrl(Alternation):
         self._expert = context.expert
         self._shown = evenly if demos.has_actions else None
         self._logged = -1, 0.0
+        self._listed = is_listed(context)
+
+    def shaped(self, reward: Reward) -> Reward:
+        if not self._listed:
+            return super().shaped(reward)
+        # Here and not in `reward`, which a callback may ask for at every iteration.
+        estimate = exact_estimate(self.reward_step.averaged(), self._expert, self.learner.replay)
+        return self._with_potential(Reward(estimate), estimate)
 
     def metrics(self) -> dict[str, float]:
         if self._shown is None:
