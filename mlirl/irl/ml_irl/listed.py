@@ -56,7 +56,9 @@ def exact_estimate(sampled: RewardNetwork, expert: Replay, agent: Replay) -> Rew
 
     ends, places = np.unique(following[ended > 0], return_inverse=True)
     worth = sampled.end_bonus((ends[:, None] == np.arange(n)).astype(np.float32))
-    unit = float(np.abs(worth).max(initial=0)) or 1.0
+    # An end stands for a horizon of steps, so the ridge lets it vary as their sum does. Held to one step's
+    # size, the fit would pay for the way to a goal in place of the goal, and a new agent would linger there.
+    unit = (1 - sampled.gamma) ** 0.5 * float(np.abs(worth).max(initial=0)) or 1.0
     endings = np.bincount(pairs[ended > 0], worth[places] / unit, len(tries)) / tries.clip(1)
     mdp = MDP(chances, np.where(allowed, 0.0, -np.inf))
     table, gain = _maximise(mdp, choices, endings.reshape(shape), sampled.gamma, sampled.uses_actions)
