@@ -7,6 +7,7 @@ how often two sides visit a state, which does not tell a state that pays from on
 """
 
 import copy
+from typing import Any
 
 import numpy as np
 import torch
@@ -108,7 +109,7 @@ def _network(sampled: RewardNetwork, table: np.ndarray, gain: float) -> RewardNe
     means = table.mean(1, keepdims=True)
     parts = torch.tensor(np.hstack([means, table - means] if sampled.uses_actions else [means]).T)
     reach = max(CLAMP, 2 * float(np.abs(table).max()))
-    shape = sampled.shape | {"width": 2 * len(parts), "activation": "relu", "clamp": reach}
+    shape: dict[str, Any] = sampled.shape | {"width": 2 * len(parts), "activation": "relu", "clamp": reach}
     with torch.random.fork_rng(devices=[]):
         network = RewardNetwork(sampled.spaces, sampled.gamma, **shape)
     network.set_scales(sampled.mean.numpy(), sampled.scale.numpy())
