@@ -9,6 +9,7 @@ import numpy as np
 import mlirl
 from benchmarks.kept import trained
 from benchmarks.suite_tasks import Task
+from mlirl._core.spaces import Spaces, make_env
 from mlirl.demos import Demonstrations
 from mlirl.irl.refitting import stretch
 from mlirl.sac.policy import Policy
@@ -44,6 +45,19 @@ def mixed_log(task: Task, folder: Path) -> Path:
         for noise in NOISES:
             episodes += _noisy(clone.policy(), noise, Simulator(env, rng), rng).episodes
     Demonstrations(tuple(episodes), end_flags="exact").save(file)
+    return file
+
+
+def random_log(task: Task, folder: Path) -> Path:
+    """As many steps of a uniformly random agent."""
+    if not (file := folder / "random_log.npz").is_file():
+        env, rng = make_env(task.env), np.random.default_rng(0)
+        replay = Replay(Spaces.of(env), PART_STEPS * (1 + len(NOISES)))
+        replay.extend(
+            Simulator(env, rng).collect(lambda _: replay.spaces.random_action(rng), replay.capacity)
+        )
+        folder.mkdir(parents=True, exist_ok=True)
+        replace(replay.to_demonstrations(), end_flags="exact").save(file)
     return file
 
 

@@ -17,7 +17,8 @@ from mlirl.sac.replay import Replay, Transitions
 
 CANDIDATES = "clone", "robust_clone", "actor"
 TRIAL_SHARE, FEWEST_TRIAL_STEPS = 0.05, 200  # of the run, for each of them
-STEPS_PER_CLONING_STEP, MOST_CLONING_STEPS = 20, 10_000
+# A clone makes so many passes through the data, within these shares of the run's steps.
+CLONING_EPOCHS, CLONING_SHARES, MOST_CLONING_STEPS = 100, (0.05, 0.2), 20_000
 # For the inverse model.
 WIDTH, BATCH, WINDOW, LEARNING_RATE = 96, 128, 20_000, 2e-3
 STEPS_PER_FIT, STEPS_PER_RELABEL = 10, 500
@@ -68,7 +69,8 @@ class Imitator(SacLearner):
         super().gather(steps)
 
     def _clone(self, robust: bool) -> Policy:
-        steps = min(self.budget // STEPS_PER_CLONING_STEP, MOST_CLONING_STEPS)
+        wanted = CLONING_EPOCHS * len(self.demos) / self.settings.batch_size
+        steps = min(int(self.budget * np.clip(wanted / self.budget, *CLONING_SHARES)), MOST_CLONING_STEPS)
         cloning = BehaviourCloning(self._context, steps, robust)
         while cloning.steps < cloning.budget:
             cloning.advance()
