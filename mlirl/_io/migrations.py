@@ -57,7 +57,8 @@ def archive(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[dict[str, A
         # A success did not depend on progress: every state is further along than this.
         arrays = arrays | {"potential.peak": np.column_stack([peak, [-1e30, 1.0]])}
     if header["version"] <= 8 and "potential.centres" in arrays:  # No state lagged behind a phase.
-        arrays = arrays | {"potential.headings": np.zeros_like(arrays["potential.centres"])}
+        headings = np.zeros_like(arrays["potential.centres"])
+        arrays = arrays | {"potential.headings": headings, "potential.cost": np.array(0.5)}
     return header, _without_gates(arrays)
 
 

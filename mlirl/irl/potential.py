@@ -9,18 +9,20 @@ from scipy.linalg import eigh
 
 from mlirl._core.spaces import mean_and_scale
 from mlirl.rewards.network import RewardNetwork
-from mlirl.rewards.potential import Potential, progress_near, ratings
+from mlirl.rewards.potential import NEAR, Potential, distances, progress_near, ratings
 from mlirl.sac.replay import Replay
 
 PHASES, RANK, MOST_ROWS = 16, 16, 20_000
-OVERLAP = 1.5  # a phase's deviation in progress, in phases: any less leaves valleys between them
+OVERLAP = 1.0  # a phase's deviation in progress, in phases
+# Straying costs less where the demonstrations scatter, or an agent would rather hold their posture than get on.
+MOST_COST, OWN_COST = 0.5, 0.135
 LEAST_SPREAD = 0.1  # of a phase, in standardised inputs
 LEAST_CONTRAST = 1.5  # by which other states must be further than a phase's own along an axis
 # An episode strays from the others in a phase if it lies so many widths of their middle 70% beyond that.
 FENCE = 1.5
-# A heading is fitted over so much of the way behind its phase, and made steeper than the ridge leaves it.
-HINDSIGHT, RIDGE, HEADING_GAIN = 0.3, 0.05, 1.25
-LEAST_HARDNESS = 0.25  # of the hardest input's, so that the approach keeps phases of its own
+# A heading is fitted over so much of the way behind its phase, and is so steep that a phase ahead is worth less.
+HINDSIGHT, RIDGE, HEADING_GAIN = 0.3, 0.02, 2.0
+LEAST_HARDNESS = 0.4  # of the hardest input's, so that the approach keeps phases of its own
 MOST_DISTURBANCE = 3.0  # the agent's spread in an input over the expert's
 # An episode's path over that of the phases. A gait goes round and round, and needs its full horizon.
 MOST_WINDING = 100.0
@@ -28,7 +30,7 @@ STEEPNESS = 3.0  # over a true value's, so that the estimate's own bumps do not 
 # No Gaussian holds a ring, or the precision of a goal. The estimate does, near its top.
 SUCCESS_SHARE, SHARPNESS = 1 / 3, 8.0
 # The estimate is too smooth to tell the goal from much else, so a success must also be far along the way.
-SHORTFALL = 0.3
+SHORTFALL = 0.6  # in costs of straying
 
 
 def fit_potential(estimate: RewardNetwork, expert: Replay, agent: Replay) -> Potential | None:
@@ -54,9 +56,11 @@ def fit_potential(estimate: RewardNetwork, expert: Replay, agent: Replay) -> Pot
     if lengths.sum() / episodes > MOST_WINDING * np.linalg.norm(np.diff(centres, axis=0), axis=1).sum():
         return None
     typical = members[np.rint(along * (PHASES - 1)).astype(int), np.arange(len(at))] > 0
-    telling = (hardness / (hardness.max() or 1)) ** 2
-    headings = weights * telling * _headings(shown * telling, along, efforts[at] * typical)
-    way = centres, axes, _ = mean + centres * scale, weights[:, None] * axes, headings
+    headings = weights * hardness * _headings(shown * hardness, along, efforts[at] * typical)
+    scatter = np.log1p(np.median(distances(shown, centres, axes).min(0)) / NEAR)
+    cost = np.array(OWN_COST / max(scatter, OWN_COST / MOST_COST))
+    centres, axes = mean + centres * scale, weights[:, None] * axes
+    way = centres, axes, headings, cost
 
     sides = expert[expert.latest()[at]], random, own
     low, top = _levels(*(estimate.score(side._replace(terminated=0 * side.terminated)) for side in sides))
@@ -69,8 +73,8 @@ def fit_potential(estimate: RewardNetwork, expert: Replay, agent: Replay) -> Pot
     rise = (top - low) * (STEEPNESS if estimate.ending is None else 1)
     slope = (1 - SUCCESS_SHARE) * rise / (best - worst)
     parts = np.array([low - slope * worst, slope, SUCCESS_SHARE * rise]) / (1 - estimate.gamma)
-    peak = np.array([[good, usual], [(good - poor) / SHARPNESS or 1.0, SHORTFALL]])
-    return Potential(centres, axes, peak, parts, headings)
+    peak = np.array([[good, usual], [(good - poor) / SHARPNESS or 1.0, SHORTFALL * cost]])
+    return Potential(centres, axes, peak, parts, headings, cost)
 
 
 def _levels(expert: np.ndarray, random: np.ndarray, agent: np.ndarray) -> tuple[float, float]:

@@ -8,8 +8,8 @@ from scipy.special import logsumexp
 if TYPE_CHECKING:
     from mlirl.rewards.network import RewardNetwork
 
-# In units of the whole way. A distance costs its logarithm, so that there is a slope however far it is.
-COST, NEAR, SOFTNESS = 0.5, 3.0, 0.03
+NEAR = 3.0  # Beyond it a distance costs its logarithm, so that there is a slope however far it is.
+SOFTNESS = 0.03  # in units of the whole way
 
 
 class Potential(NamedTuple):
@@ -22,6 +22,7 @@ class Potential(NamedTuple):
             that divides that by e.
         weights: Of a constant, the progress and the success.
         headings: (phases, inputs). They take a difference from a centre to a share of the way.
+        cost: The share of the way that straying costs, for each factor of e in the distance.
     """
 
     centres: np.ndarray
@@ -29,9 +30,10 @@ class Potential(NamedTuple):
     peak: np.ndarray
     weights: np.ndarray
     headings: np.ndarray
+    cost: np.ndarray
 
     def progress(self, observations: np.ndarray) -> np.ndarray:
-        return progress_near(observations, self.centres, self.axes, self.headings)
+        return progress_near(observations, self.centres, self.axes, self.headings, self.cost)
 
     def __call__(self, observations: np.ndarray, estimate: "RewardNetwork") -> np.ndarray:
         progress = self.progress(observations)
@@ -41,14 +43,18 @@ class Potential(NamedTuple):
 
 
 def progress_near(
-    observations: np.ndarray, centres: np.ndarray, axes: np.ndarray, headings: np.ndarray
+    observations: np.ndarray, centres: np.ndarray, axes: np.ndarray, headings: np.ndarray, cost: np.ndarray
 ) -> np.ndarray:
     """The best phase's share of the way, less how far behind it a state is and the cost of its distance."""
     shares = np.linspace(0, 1, len(centres))[:, None]
     behind = (centres * headings).sum(1, keepdims=True) - headings @ observations.T
-    distances = np.linalg.norm(observations @ axes - centres[:, None] @ axes, axis=-1)
-    worth = shares - behind.clip(0, shares) - COST * np.log1p(distances / NEAR)
+    worth = shares - behind.clip(0, shares) - cost * np.log1p(distances(observations, centres, axes) / NEAR)
     return SOFTNESS * logsumexp(worth / SOFTNESS, 0)
+
+
+def distances(observations: np.ndarray, centres: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """(phases, rows), in each phase's standard deviations."""
+    return np.linalg.norm(observations @ axes - centres[:, None] @ axes, axis=-1)
 
 
 def ratings(estimate: "RewardNetwork", observations: np.ndarray) -> np.ndarray:
