@@ -1,7 +1,7 @@
 """Offline ML-IRL beside cloning, from one short demonstration and a log of 100,000 steps of mixed quality.
 
     python -m benchmarks.offline_short hopper half_cheetah --seeds 7
-    python -m benchmarks.offline_short chase --random-log
+    python -m benchmarks.offline_short chase --random-log --reward state_only
 
 A score is 0 for a random agent and 1 for the expert's whole episodes. A measured cell is skipped and a broken
 run resumed.
@@ -34,7 +34,7 @@ def measure(name: str, task: suite_tasks.Task, seed: int, column: str, given: ar
         )
     changes = {"algo.adopted_share": 0.0} if column == "no_adoption" else {}
     options: dict[str, Any] = {"transitions": log, "steps": given.steps, "seed": seed, "overrides": changes}
-    return trained(folder, task.env, demo, algo="offline_ml_irl", **options)
+    return trained(folder, task.env, demo, algo="offline_ml_irl", reward=given.reward, **options)
 
 
 def main() -> None:
@@ -46,6 +46,7 @@ def main() -> None:
     parser.add_argument("--shown", type=int, default=200, help="the demonstration's steps, at most")
     parser.add_argument("--steps", type=int, help="of offline learning, in place of the task's default")
     parser.add_argument("--random-log", action="store_true", help="in place of the mixed one")
+    parser.add_argument("--reward", default="state_action", help="give a task one form only")
     given = parser.parse_args()
     suite_tasks.RUNS.mkdir(parents=True, exist_ok=True)
     tasks = suite_tasks.tasks(given.more_tasks, None)

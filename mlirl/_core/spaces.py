@@ -378,6 +378,6 @@ def mean_and_scale(observations: np.ndarray, *others: np.ndarray) -> tuple[np.nd
     """
     mean, deviation = observations.mean(0, dtype=np.float64), observations.std(0, dtype=np.float64)
     low, high = (pick([pick(part, 0) for part in (observations, *others)], 0) for pick in (np.min, np.max))
-    moves = high - low > 1e-6 * np.abs(mean)
+    moves = high - low > 1e-6 * np.abs(mean) + 1e-30  # Dividing by less could overflow float32.
     scale = np.where(moves, np.maximum(deviation, LEAST_SCALE_SHARE * (high - low)), 1)
     return mean.astype(np.float32), scale.astype(np.float32)

@@ -1,5 +1,6 @@
 """Exogenous inputs, such as a goal or the weather: no choice of the agent changes them."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,10 @@ class MatchExogenous(Term):
         self._fixed: np.ndarray | None = None
         self._drifting: np.ndarray | None = None
         self._looked = 0
+
+    def assume(self, drifting: np.ndarray) -> None:
+        """For an agent that has no twins to tell which inputs drift by themselves."""
+        self._drifting, self._looked = drifting, sys.maxsize
 
     def look(self, expert: Replay, agent: Replay) -> None:
         if self._fixed is None:

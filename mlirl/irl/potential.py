@@ -14,13 +14,13 @@ from mlirl.sac.replay import Replay
 
 PHASES, RANK, MOST_ROWS = 16, 16, 20_000
 OVERLAP = 1.0  # a phase's deviation in progress, in phases
-# Straying costs less where the demonstrations scatter, or an agent would rather hold their posture than get on.
+# Straying costs less where the demonstrations scatter. Otherwise posture would pay more than getting on.
 MOST_COST, OWN_COST = 0.5, 0.135
 LEAST_SPREAD = 0.1  # of a phase, in standardised inputs
 LEAST_CONTRAST = 1.5  # by which other states must be further than a phase's own along an axis
 # An episode strays from the others in a phase if it lies so many widths of their middle 70% beyond that.
 FENCE = 1.5
-# A heading is fitted over so much of the way behind its phase, and is so steep that a phase ahead is worth less.
+# A heading is fitted over this much of the way behind its phase. A gain above 1 makes skipping ahead a loss.
 HINDSIGHT, RIDGE, HEADING_GAIN = 0.3, 0.02, 2.0
 LEAST_HARDNESS = 0.4  # of the hardest input's, so that the approach keeps phases of its own
 MOST_DISTURBANCE = 3.0  # the agent's spread in an input over the expert's

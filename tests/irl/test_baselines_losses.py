@@ -47,6 +47,7 @@ def side(rows=None, absorbed=0.0):
 def test_cloning_is_squared_error_or_cross_entropy():
     outputs = torch.tensor([[math.atanh(0.5), 7.0], [0.0, 7.0]])
     assert cloning_loss(outputs, torch.tensor([[1.0], [-1.0]]), ()) == pytest.approx((0.25 + 1) / 2)
+    assert cloning_loss(outputs, torch.tensor([[1.0], [-1.0]]), (), robust=True) == pytest.approx(0.75)
     odds = torch.tensor([[math.log(3), 0.0]])
     assert cloning_loss(odds, torch.tensor([[0.0, 1.0]]), (2,)) == pytest.approx(math.log(4))
 

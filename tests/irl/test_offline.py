@@ -246,3 +246,14 @@ def test_the_command_line_runs_with_no_environment(tmp_path):
     status, out, _ = commands.mlirl(tmp_path, f"train {overrides} {quick} algo.model_width=8")
     assert status == 0 and "Model error" in out and "env.id=ID" in out
     assert json.loads((tmp_path / "run" / "result.json").read_text())["normalized_score"] is None
+
+
+def test_the_model_tells_what_an_action_moves_from_what_drifts_by_itself():
+    """The action moves a speed, and the speed a place. The wind pushes the speed, and nothing the wind."""
+    rng, spaces = np.random.default_rng(0), Spaces(gym.spaces.Box(-9, 9, (3,)), LINE.action)
+    place, speed, wind, action, gust = rng.uniform(-1, 1, (5, 4000))
+    following = np.column_stack([place + speed / 9, speed + (action + wind) / 9, 0.9 * wind + gust / 9])
+    rows = Transitions(np.column_stack([place, speed, wind]), action[:, None], following, np.zeros(4000))
+    model = WorldModel(Replay.holding(spaces, rows), 2, 16, 400, rng)
+    model.fit(400)
+    assert model.controlled(model.data[np.arange(500)]).tolist() == [True, True, False]

@@ -112,7 +112,8 @@ def test_a_run_has_the_same_estimate_with_its_shaping_and_without(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("version", "expected"), [(7, [-33.669, 36.651, 187.581]), (8, [-21.839, 12.792, 192.155])]
+    ("version", "expected"),
+    [(7, [-33.669, 36.651, 187.581]), (8, [-21.839, 12.792, 192.155]), (9, [-27.145, 25.398, 197.398])],
 )
 def test_a_saved_potential_means_what_it_did(version, expected):
     reward = mlirl.load_reward(SAMPLES / f"shaped-reward-v{version}.npz")

@@ -12,10 +12,10 @@ from mlirl._core.spaces import Spaces
 from mlirl.demos import Demonstrations, Episode
 from mlirl.irl.alternation import regularizers
 from mlirl.irl.reward_step import RewardStep
-from mlirl.irl.terms import Comparison, IdleStarts, Likelihood, Sample, beyond_chance
+from mlirl.irl.terms import Comparison, IdleStarts, InputScales, Likelihood, Sample, beyond_chance
 from mlirl.rewards import LearnedReward, Reward, VecLearnedReward
 from mlirl.rewards.network import RewardNetwork
-from mlirl.sac.replay import Replay
+from mlirl.sac.replay import Replay, Transitions
 from mlirl.settings import PolicySettings, Recipe, RewardForm, RewardSettings
 
 SPACES = Spaces(gym.spaces.Box(-9, 9, (2,)), gym.spaces.Box(-1, 1, (1,)))
@@ -156,3 +156,25 @@ def test_a_start_is_penalised_only_by_what_it_pays_above_the_experts_mean(slope,
     term.look(expert, expert)
     loss = term.loss(Comparison(sample, sample, rewards, rewards, network.absorbing))
     assert loss.item() == pytest.approx(penalty)
+
+
+def test_a_scale_grows_when_the_agent_first_moves_an_input_and_never_shrinks():
+    rng = np.random.default_rng(0)
+
+    def steps(*deviations):
+        seen = rng.normal(0, deviations, (2000, 2))
+        return Transitions(seen, np.zeros((2000, 1)), seen, np.zeros(2000))
+
+    network = RewardNetwork(SPACES, 0.9, model="linear", actions=False, width=1, activation="relu")
+    term, expert, agent = (
+        InputScales(network, 2000),
+        Replay.holding(SPACES, steps(1, 1e-7)),
+        Replay(SPACES, 4000),
+    )
+    agent.extend(steps(1, 1e-7))
+    term.look(expert, agent)
+    first = network.scale.tolist()
+    assert first == pytest.approx([1, 1e-7], rel=0.1)
+    agent.extend(steps(0.01, 1))
+    term.look(expert, agent)
+    assert network.scale[0] == first[0] and 0.5 < network.scale[1] < 1

@@ -183,3 +183,14 @@ def test_the_earliest_steps_outlast_a_full_replay_and_a_checkpoint():
 )
 def test_the_horizon_grows_geometrically_to_the_tasks(first, share, expected):
     assert annealed(first, 0.999, share) == pytest.approx(expected)
+
+
+def test_an_input_that_only_jittered_in_the_random_steps_does_not_swamp_the_networks():
+    learner = learner_on(end=None, random_steps=50)
+    simulator = learner.experience
+    simulator.env = gym.wrappers.TransformObservation(
+        simulator.env, lambda seen: seen * np.float32(1e-25 if learner.steps < 550 else 1), None
+    )
+    while learner.steps < 650:  # The scales are last measured at half of the budget.
+        learner.improve(Pays(np.sign))
+    assert all(tensor.abs().max() < 1e6 for tensor in learner.agent.sac.tensors().values())

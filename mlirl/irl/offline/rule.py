@@ -12,6 +12,7 @@ import numpy as np
 
 from mlirl._core.loop import ml_irl
 from mlirl.irl.alternation import Alternation, aided_step
+from mlirl.irl.exogenous import MatchExogenous, moves_alike
 from mlirl.irl.method import Context
 from mlirl.irl.offline.adoption import Adoption
 from mlirl.irl.offline.imagination import BRANCHES, Imagination
@@ -25,7 +26,7 @@ from mlirl.settings import OfflineMlIrl
 log = logging.getLogger(__name__)
 
 FIT_STEPS_AN_ITERATION = 200
-IMAGINED_ROWS = 250_000
+IMAGINED_ROWS, CONTROL_ROWS = 250_000, 1000
 # The shares of a run at which logged episodes are chosen anew. The saved reward is a mean of what follows.
 ADOPTIONS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6)
 LOGGED_PAST = 0.5  # of the reward's sample of the agent's past
@@ -153,6 +154,16 @@ class ModelBasedMlIrl(Alternation):
         model.fit(FIT_STEPS_AN_ITERATION)
         if model.fitted and (error := model.report()["error"]) is not None:
             log.info(f"On held-out rows the model's error is {error:.1%} of the spread of one step's change.")
+        if model.fitted and self._has_log:  # Only a log shows other choices than the expert's.
+            self._find_exogenous()
+
+    def _find_exogenous(self) -> None:
+        """An input may answer to a choice only where the expert goes, so both sides are asked."""
+        model, sides = self.model, (self.demos, self.adoption.log)
+        controlled = np.any([model.controlled(side[side.evenly(CONTROL_ROWS)]) for side in sides], 0)
+        for term in self.reward_step.terms:
+            if isinstance(term, MatchExogenous):
+                term.assume(model.moves & ~controlled & moves_alike(*sides))
 
     def metrics(self) -> dict[str, float]:
         recent = self.learner.uncertainty[self.learner.imagined.latest(1000)]

@@ -21,6 +21,9 @@ LEAST_DEVIATION = 1e-3
 HELD_OUT_SHARE, HELD_OUT_MOST = 0.05, 2000
 # A rollout may leave the data's range by this share of it, and no further, so errors cannot grow for ever.
 MARGIN = 0.25
+# An input is controlled if a choice moves its expected change by this share of that change's deviation.
+# Another input must move it more, since it may only hint at something hidden.
+LEAST_CONTROL, LEAST_INFLUENCE = 0.1, 0.25
 
 
 class Prediction(NamedTuple):
@@ -123,6 +126,22 @@ class WorldModel:
         terminated = self.can_end & (self.rng.logistic(size=rows) < end[drawn])
         uncertainty = np.sqrt(((mean - mean.mean(0)) ** 2 + deviation**2).mean((0, 2)))
         return Prediction(following.clip(self.low, self.high), terminated.astype(np.float32), uncertainty)
+
+    @torch.no_grad()
+    def controlled(self, rows: Transitions) -> np.ndarray:
+        """The inputs that answer to the action on these transitions, at once or through other inputs."""
+
+        def changes(observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
+            return self._outputs(self.best, observations, actions)[0].mean(0).numpy()
+
+        usual, found = changes(rows.observations, rows.actions), np.zeros(len(self.moves), bool)
+        others = self.data[np.resize(self.held_out, len(usual))]
+        while True:
+            mixed = changes(np.where(found, others.observations, rows.observations), others.actions)
+            least = LEAST_INFLUENCE if found.any() else LEAST_CONTROL
+            if not (new := ~found & (np.square(mixed - usual).mean(0) > least**2)).any():
+                return found
+            found |= new
 
     @torch.no_grad()
     def report(self) -> dict[str, Any]:
