@@ -139,18 +139,24 @@ class SacLearner:
             if self.expert_rows and self.progress >= CLONING_FROM:
                 cloning[:, : self.expert_rows] = self.cloning * settings.batch_size / self.expert_rows
             rows, masks = np.split(rows.reshape(calls, -1, rows.shape[-1]), [self.replay.rows.shape[1]], -1)
-            drawn, policy = self.replay.split(rows), self.agent.policy
             if settings.normalize:
-                for seen in drawn.observations, drawn.next_observations:
-                    reach = np.maximum(seen.max((0, 1)) - policy.mean, policy.mean - seen.min((0, 1)))
-                    policy.scale = np.maximum(policy.scale, reach / LARGEST_INPUT)
+                self._bound_inputs(rows)
             self.agent.train(
-                drawn,
+                self.replay.split(rows),
                 rewards.reshape(calls, -1),
                 cloning.reshape(calls, -1),
                 self.progress,
                 masks.reshape(*rows.shape[:2], 2, -1) if masks.size else None,
             )
+
+    def _bound_inputs(self, rows: np.ndarray) -> None:
+        # One axis at a time is several times as fast.
+        policy, extremes = (
+            self.agent.policy,
+            self.replay.split(np.stack([rows.min(0).min(0), rows.max(0).max(0)])),
+        )
+        reach = np.abs(np.vstack([extremes.observations, extremes.next_observations]) - policy.mean).max(0)
+        policy.scale = np.maximum(policy.scale, reach / LARGEST_INPUT)
 
     def draw_scored(self, reward: Scorer, batches: int) -> tuple[np.ndarray, np.ndarray]:
         """Transitions (batches, batch_size, columns), the expert's first in each batch, and their rewards."""

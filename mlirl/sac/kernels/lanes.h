@@ -2,6 +2,10 @@
 // No standard header is included: that keeps a build near one second.
 #pragma once
 
+#ifdef __clang__
+#pragma clang diagnostic ignored "-Wpass-failed"  // A loop that is shorter than a vector may stay as it is.
+#endif
+
 #if defined(LANES)  // as a test asks, for vectors that its processor lacks
 #elif defined(__AVX512F__)
 #define LANES 16

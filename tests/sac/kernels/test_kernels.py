@@ -132,6 +132,8 @@ def test_other_compilers_give_the_same_update(compiler, monkeypatch):
     monkeypatch.setenv("CXX", f"{compiler} -Wall -Werror")
     monkeypatch.setattr(sac, "build", build.build.__wrapped__)
     assert_same_update(boxes(5, 2), width=64, batch_size=20, ends=True)
+    if build.kernels_in_bf16(Compute(precision="bfloat16")):
+        test_bf16_changes_the_update_by_rounding_alone(boxes(5, 2), {"width": 64, "batch_size": 20})
 
 
 def test_after_a_failed_build_one_line_is_said_and_torch_updates(monkeypatch):
