@@ -24,7 +24,7 @@ typedef unsigned long long Mask;
 
 constexpr int round_up(int size, int unit) { return (size + unit - 1) / unit * unit; }
 
-inline Lanes& lanes(float* at) { return *(Lanes*)at; }
+inline Lanes& lanes(float* at) { return *(Lanes*)at; }  // clang takes a reference to be aligned
 inline Lanes lanes(const float* at) { return *(const Lanes*)at; }
 inline Lanes all(float value) { return value - Lanes{}; }
 inline Lanes lesser(Lanes a, Lanes b) { return b < a ? b : a; }  // a NaN in `a` survives these two

@@ -32,7 +32,8 @@ inline Words compressed(Words words, unsigned mask) {
     return words;
 }
 
-inline Lanes expanded(Lanes numbers, unsigned short mask) {
+inline Lanes expanded(const float* listed, unsigned short mask) {
+    Lanes numbers = *(const Lanes*)listed;
     asm("vexpandps %0, %0%{%1%}%{z%}" : "+v"(numbers) : "Yk"(mask));
     return numbers;
 }
@@ -150,7 +151,7 @@ struct Middle {
                 int left_in_list = units[k][row].count;
                 UNROLLED for (int at = SPAN - LANES; at >= 0; at -= LANES) {
                     unsigned short mask = active[(k * SPAN + at) / 64][row] >> at % 64;
-                    lanes(span + at) = expanded(lanes(span + (left_in_list -= __builtin_popcount(mask))), mask);
+                    lanes(span + at) = expanded(span + (left_in_list -= __builtin_popcount(mask)), mask);
                 }
             }
     }

@@ -52,7 +52,7 @@ extern "C" void score(
         if (BEND_FIRST) bend(work->first);
         product<TILE, WIDTH, PITCH, 1, BIAS>(*work->first, work->w1, work->second, work->b1);
         bend(work->second);
-        float out[TILE];
+        alignas(64) float out[TILE];
         for (int row = 0; row < TILE; row += LANES) lanes(out + row) = dots(work->w2, work->second + row) + *net->b2;
         __builtin_memcpy(values + first, out, 4 * here);
     }
