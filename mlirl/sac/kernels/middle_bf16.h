@@ -3,7 +3,7 @@
 #pragma once
 #include "products.h"
 
-typedef short Words __attribute__((vector_size(64), aligned(2), may_alias));
+typedef short Words __attribute__((vector_size(64), may_alias));
 
 // Rows are cut to SPAN numbers, so that a panel of SPAN rows stays in the first cache.
 constexpr int SPAN = WIDE % 128 ? 64 : 128, SPANS = WIDE / SPAN, PIECES = SPAN / 32;
@@ -64,12 +64,13 @@ template <int Size> struct alignas(64) Active {
 
     template <class Group> void list(Group group, const Mask* masks, int mask_step) {
         constexpr Words order = {FOUR(0), FOUR(4), FOUR(8), FOUR(12), FOUR(16), FOUR(20), FOUR(24), FOUR(28)};
-        UNROLLED for (int at = 32; at < Size; at += 32) *(Words*)(factors + at) = Words{};
+        auto put = [](unsigned short* at, Words words) { __builtin_memcpy(at, &words, sizeof(words)); };
+        UNROLLED for (int at = 32; at < Size; at += 32) put(factors + at, Words{});
         int found = 0;
         UNROLLED for (int at = 0; at < Size; at += 32) {
             unsigned mask = masks[at / 64 * mask_step] >> at % 64;
-            *(Words*)(factors + found) = compressed(group(at), mask);
-            *(Words*)(offsets + found) = compressed((order + short(at)) * short(sizeof(Piece)), mask);
+            put(factors + found, compressed(group(at), mask));
+            put(offsets + found, compressed((order + short(at)) * short(sizeof(Piece)), mask));
             found += __builtin_popcount(mask);
         }
         count = found;
