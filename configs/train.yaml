@@ -89,7 +89,7 @@ estimation:
   horizon: null  # The number of decisions; by default there is no last.
   known_reward: null  # Whether the file's R is a known payoff. By default it is, unless the features can express it.
   skip_first_period: null  # Leave each unit's first choice out. By default true for buses, as in Rust's tables.
-  penalty: 0.1  # offline_ml_irl charges penalty / sqrt(1 + visits) for a state and action.
+  penalty: 0.0  # offline_ml_irl charges penalty / sqrt(1 + visits) for a state and action.
   ends: null  # For offline_ml_irl, the states in which a choice is the last; [] for none.
   tests: []  # Likelihood-ratio tests: fixed, myopia, linear, pooling.
   counterfactual: null  # The parameter to vary; by default RC for buses.

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mlirl._core.errors import InputError
-from mlirl.estimation.basics import GAMMA, Floats, Integers, listed
+from mlirl.estimation.basics import GAMMA, Floats, Integers
 from mlirl.estimation.discount import profile
 from mlirl.estimation.estimators import Geometry
 from mlirl.estimation.evidence import (
@@ -66,8 +66,6 @@ def fit_panel(specification: Specification, panel: Panel, method: str, options: 
         fit = _fit_one_type(specification, stage, panel, method, options)
     if isinstance(specification, OfflineModel) and may_rest_on_guesses(fit):
         _check_blind_guesses(specification, stage, panel, options)
-    if isinstance(specification, OfflineModel) and specification.penalty and not fit.types:
-        fit = replace(fit, warnings=(*fit.warnings, *_penalty_warnings(fit, specification, panel, options)))
     return fit
 
 
@@ -157,20 +155,6 @@ def _check_blind_guesses(model: OfflineModel, stage: FirstStage, panel: Panel, o
             "number them along it. Otherwise add the missing moves (transitions.path on the command line). "
             f"For staying put, add moves={shown}."
         )
-
-
-def _penalty_warnings(fit: Estimate, model: OfflineModel, panel: Panel, options: FitOptions) -> list[str]:
-    """The penalty shifts the reward that is estimated, so say when it shifts it much."""
-    model = replace(model, penalty=0.0)
-    plain = _fit_one_type(model, model.first_stage(panel), panel, "nfxp", without_errors(options))
-    moved = [
-        f"{name} ({value:.4g} without it)"
-        for name, value in plain.parameters.items()
-        if abs(value - fit.parameters[name]) > fit.standard_errors[name]
-    ]
-    advice = "Add transitions, or lower estimation.penalty."
-    note = f"The penalty moves {listed(moved)} by more than a standard error. {advice}"
-    return [note] if moved and plain.converged else []
 
 
 class OneType:

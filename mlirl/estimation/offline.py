@@ -1,6 +1,6 @@
 """Estimation when the transitions are unknown (section 8 of Zeng, Hong and Garcia).
 
-The transitions are estimated by their frequencies, and the agent is charged
+The transitions are estimated by their frequencies, and the agent may be charged
 U(s, a) = penalty / sqrt(1 + N(s, a)) for relying on a pair that was seen only N times.
 """
 
@@ -36,6 +36,7 @@ class OfflineModel:
     Attributes:
         model: gives the features, the discount and the allowed actions. Its transitions are never read.
         moves: (states, actions, next states) from any behaviour. The panel's own moves are added to them.
+        penalty: the demonstrator did not pay it, so any but 0 shifts the estimates.
         ends: the states in which a choice is the last, or [] for none. Without it, life is taken to end only
             where the moves and the model leave no other reading.
     """
@@ -43,7 +44,7 @@ class OfflineModel:
     model: ChoiceModel
     _: KW_ONLY
     moves: tuple[ArrayLike, ArrayLike, ArrayLike] | None = None
-    penalty: float = 0.1
+    penalty: float = 0.0
     ends: Sequence[int] | None = None
 
     def __post_init__(self) -> None:

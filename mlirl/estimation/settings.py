@@ -112,7 +112,7 @@ class EstimationSettings(FitSettings):
         None, "Leave each unit's first choice out. By default true for buses, as in Rust's tables."
     )
     penalty: float = setting(
-        0.1, "offline_ml_irl charges penalty / sqrt(1 + visits) for a state and action.", at_least(0)
+        0.0, "offline_ml_irl charges penalty / sqrt(1 + visits) for a state and action.", at_least(0)
     )
     ends: list[int] | None = setting(
         None, "For offline_ml_irl, the states in which a choice is the last; [] for none."

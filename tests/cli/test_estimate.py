@@ -133,10 +133,13 @@ def test_offline_transitions_come_in_several_layouts(run, tabular, tmp_path, nam
     assert_allclose(values(result), expected.values, atol=1e-5)
 
 
-def test_a_penalty_that_drives_the_estimate_gets_a_warning(run, tabular):
+def test_unknown_transitions_cost_nothing_unless_a_penalty_is_given(run, tabular):
     offline = *tabular, "algo=offline_ml_irl", "demos.path=panel.csv", "estimation.known_reward=false"
-    assert run(*offline)["warnings"] == []
-    assert "The penalty moves" in run(*offline, "estimation.penalty=10")["warnings"][0]
+    plain, free, charged = (
+        values(run(*offline, *more)) for more in ([], ["estimation.penalty=0"], ["estimation.penalty=10"])
+    )
+    assert_allclose(plain, free)
+    assert np.abs(np.subtract(charged, free)).max() > 0.1
 
 
 @pytest.mark.parametrize(

@@ -91,7 +91,7 @@ def test_a_discount_of_1_needs_an_end():
 def test_estimated_transitions_find_the_end_of_a_trip():
     model = corridor()
     model = replace(model, mdp=model.mdp.with_rewards(np.where(np.arange(18).reshape(6, 3) > 15, -np.inf, 0)))
-    fit = estimate(OfflineModel(model, penalty=0), trips(corridor()))
+    fit = estimate(OfflineModel(model), trips(corridor()))
     assert "life is assumed to end" in fit.warnings[0]
     assert_allclose(fit.values, estimate(model, trips(corridor())).values, atol=1e-5)
 
@@ -120,9 +120,7 @@ def test_a_finite_horizon_is_backward_induction(finite, method):
 def test_a_finite_horizon_takes_estimated_transitions_and_an_estimated_discount(finite):
     model, panel = replace(finite[0], gamma=0.5), finite[1]
     lives = simulate_panel(model.mdp, np.exp(backward(model, TRUTH)), units=2000, periods=5, seed=1)
-    fit = estimate(
-        OfflineModel(replace(model, gamma=0.9), penalty=0), lives, options=FitOptions(estimate_gamma=True)
-    )
+    fit = estimate(OfflineModel(replace(model, gamma=0.9)), lives, options=FitOptions(estimate_gamma=True))
     assert (np.abs(fit.values - [*TRUTH, 0.5]) < 3 * np.sqrt(np.diag(fit.covariance))).all()
     with pytest.raises(InputError, match=r"decision 5, .* but the horizon is 4"):
         estimate(replace(model, horizon=4), panel)

@@ -63,9 +63,7 @@ def as_arrays(truth, frame, features):
         np.where(truth.solved[2] > 0, 0, -np.inf),
     )
     model = ChoiceModel(mdp=staying, features=table, names=list(truth.parameters), gamma=truth.gamma)
-    return OfflineModel(model, penalty=0), frame.assign(
-        state=state, action=frame.action.map(truth.actions.index)
-    )
+    return OfflineModel(model), frame.assign(state=state, action=frame.action.map(truth.actions.index))
 
 
 def test_a_life_whose_last_moves_are_never_seen_is_recovered_with_a_warning():

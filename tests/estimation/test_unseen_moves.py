@@ -61,7 +61,7 @@ def offline(numbers):
     features[numbers, 0, 0], features[:, 1, 1] = np.arange(STATES), 1
     unread = MDP(np.eye(STATES)[:, None].repeat(2, axis=1), np.zeros((STATES, 2)))
     model = ChoiceModel(mdp=unread, features=features, names=list(MACHINES.parameters), gamma=MACHINES.gamma)
-    return OfflineModel(model, penalty=0), YOUNG.assign(state=numbers[YOUNG.wear])
+    return OfflineModel(model), YOUNG.assign(state=numbers[YOUNG.wear])
 
 
 def test_moves_that_no_other_state_foretells_are_asked_for():
