@@ -39,12 +39,13 @@ class Variant(NamedTuple):
 
 
 SMALL: dict[str, Any] = {"steps": 30_000, WIDTH: 64}
+FLOAT32 = {"precision": "float32"}
 VARIANTS = {
     "default": Variant(),
     "short": Variant({"steps": 40_000}, {"steps": 40_000}),
     "medium": Variant({"steps": 60_000}, {"steps": 150_000}),
     "small": Variant(SMALL, SMALL),
-    "float32": Variant(*2 * [SMALL | {"precision": "float32"}]),
+    "float32": Variant(SMALL | FLOAT32, SMALL | FLOAT32),
     "no_shaping": Variant(SMALL, SMALL | {"shaping": False}, "small"),
     "replay_demos": Variant(SMALL, SMALL | {"replay_demos": True}, "small"),
     "constant": Variant(SMALL, SMALL | {"replay_demos": True}, "small", constant=True),
