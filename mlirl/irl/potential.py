@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from mlirl._core.spaces import mean_and_scale
+from mlirl.irl.terms import beyond_chance
 from mlirl.rewards.network import RewardNetwork
 from mlirl.rewards.potential import NEAR, Potential, distances, progress_near, ratings
 from mlirl.sac.replay import Replay
@@ -24,8 +25,9 @@ FENCE = 1.5
 HINDSIGHT, RIDGE, HEADING_GAIN = 0.3, 0.02, 2.0
 LEAST_HARDNESS = 0.4  # of the hardest input's, so that the approach keeps phases of its own
 MOST_DISTURBANCE = 3.0  # the agent's spread in an input over the expert's
-# An episode's path over that of the phases. A gait goes round and round, and needs its full horizon.
+# An episode's path over that of the phases. A gait goes round and round.
 MOST_WINDING = 100.0
+MOST_WAVERING = 0.5  # the expert's deviation along a gait's ramp, over its length
 STEEPNESS = 3.0  # over a true value's, so that the estimate's own bumps do not hold a new agent back
 # No Gaussian holds a ring, or the precision of a goal. The estimate does, near its top.
 SUCCESS_SHARE, SHARPNESS = 1 / 3, 8.0
@@ -52,9 +54,13 @@ def fit_potential(estimate: RewardNetwork, expert: Replay, agent: Replay) -> Pot
     along = path_shares(efforts, steps)[at]
     members = _members(shown[:, moves.any(0)], along, np.cumsum(steps == 0)[at])
     centres, axes = _phases(shown, members, others)
+    sides = expert[expert.latest()[at]], random, own
+    low, top = _levels(*(estimate.score(side._replace(terminated=0 * side.terminated)) for side in sides))
+    if not top > low:
+        return None
     episodes = (steps == 0).sum()
     if lengths.sum() / episodes > MOST_WINDING * np.linalg.norm(np.diff(centres, axis=0), axis=1).sum():
-        return None
+        return _ramp(rows.observations, random.observations, (top - low) / (1 - estimate.gamma))
     typical = members[np.rint(along * (PHASES - 1)).astype(int), np.arange(len(at))] > 0
     headings = weights * hardness * _headings(shown * hardness, along, efforts[at] * typical)
     scatter = np.log1p(np.median(distances(shown, centres, axes).min(0)) / NEAR)
@@ -62,19 +68,31 @@ def fit_potential(estimate: RewardNetwork, expert: Replay, agent: Replay) -> Pot
     centres, axes = mean + centres * scale, weights[:, None] * axes
     way = centres, axes, headings, cost
 
-    sides = expert[expert.latest()[at]], random, own
-    low, top = _levels(*(estimate.score(side._replace(terminated=0 * side.terminated)) for side in sides))
     poor, good = _levels(*(ratings(estimate, side.observations) for side in sides))
     # Hardly a state may be worth less than a failure, and none more than a success that ends the episode.
     worst = np.quantile(progress_near(own.observations, *way), 0.01)
     usual, best = np.quantile(progress_near(sides[0].next_observations, *way), [0.75, 1])
-    if not (top > low and best > worst):
+    if not best > worst:
         return None
     rise = (top - low) * (STEEPNESS if estimate.ending is None else 1)
     slope = (1 - SUCCESS_SHARE) * rise / (best - worst)
     parts = np.array([low - slope * worst, slope, SUCCESS_SHARE * rise]) / (1 - estimate.gamma)
     peak = np.array([[good, usual], [(good - poor) / SHARPNESS or 1.0, SHORTFALL * cost]])
     return Potential(centres, axes, peak, parts, headings, cost)
+
+
+def _ramp(shown: np.ndarray, random: np.ndarray, returns: float) -> Potential | None:
+    """For a gait: from a random agent's mean to the expert's, in the inputs that chance does not hold.
+
+    The estimate may be flat around a shuffle that the run never tried, and a new agent would settle there.
+    """
+    centres, scale = np.array([random.mean(0, float), shown.mean(0, float)]), mean_and_scale(shown, random)[1]
+    gap = centres[1] - centres[0]
+    heading = beyond_chance(shown, random, scale) * gap / scale**2
+    if not (shown @ heading).std() < MOST_WAVERING * (length := gap @ heading):
+        return None
+    axes, parts = np.zeros((*centres.shape, 0)), np.array([0, returns, 0])
+    return Potential(centres, axes, np.ones((2, 2)), parts, np.tile(heading / length, (2, 1)), np.zeros(()))
 
 
 def _levels(expert: np.ndarray, random: np.ndarray, agent: np.ndarray) -> tuple[float, float]:

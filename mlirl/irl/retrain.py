@@ -30,9 +30,8 @@ class Retraining(SacMethod):
             settings = replace(settings, expert_share=settings.expert_share or PolicySettings.expert_share)
         agent = Agent(context.spaces, settings, experiment.gamma, experiment.compute, context.rng)
         potential = reward.potential if algo.shaping and reward.has_potential else None
-        self.learner = FixedRewardLearner(
-            agent, context.simulator(), experiment.recipe, experiment.steps, estimate, potential, demos
-        )
+        task = context.simulator(), experiment.recipe, experiment.steps
+        self.learner = FixedRewardLearner(agent, *task, estimate, potential, demos, reward.has_ramp)
 
     def advance(self) -> None:
         self.learner.improve()

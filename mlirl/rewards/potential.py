@@ -13,7 +13,7 @@ SOFTNESS = 0.03  # in units of the whole way
 
 
 class Potential(NamedTuple):
-    """Each phase of the way is a Gaussian.
+    """Each phase of the way is a Gaussian. A gait has a ramp: two phases with a heading and no axes.
 
     Attributes:
         centres: (phases, inputs), in order from the start to the end.
@@ -31,6 +31,10 @@ class Potential(NamedTuple):
     weights: np.ndarray
     headings: np.ndarray
     cost: np.ndarray
+
+    @property
+    def is_ramp(self) -> bool:
+        return not self.axes.size
 
     def progress(self, observations: np.ndarray) -> np.ndarray:
         return progress_near(observations, self.centres, self.axes, self.headings, self.cost)

@@ -65,6 +65,11 @@ class Reward:
         return self._potential is not None
 
     @property
+    def has_ramp(self) -> bool:
+        """Whether the potential is a gait's, which rises with the likes of speed and has no finish."""
+        return self._potential is not None and self._potential.is_ramp
+
+    @property
     def prizes_an_end(self) -> bool:
         """Whether the expert's episodes had a usual end, for which `ending` pays more than for others."""
         return self._network.ending is not None and bool(self._network.ending.success > 0.5)

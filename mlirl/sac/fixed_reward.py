@@ -12,6 +12,7 @@ from mlirl.sac.simulator import Experience
 from mlirl.settings import Recipe
 
 GUIDED_UNTIL = 0.95  # a share of the run
+GAIT_START = 0.6  # a share of the horizon's growth
 RARE_FAILURES = 0.003  # terminations a step
 WORTH_GOING_ON = 0.1  # a step's mean reward, in the critics' units, above which a termination is a failure
 
@@ -33,16 +34,23 @@ class FixedRewardLearner(SacLearner):
         reward: Callable[[Transitions], Any],
         potential: Callable[[np.ndarray], Any] | None = None,
         demos: Replay | None = None,
+        gait: bool = False,
     ) -> None:
         super().__init__(agent, experience, recipe, budget, demos)
-        self._reward, self._potential, self.cloning = reward, potential, 0.0
+        self._reward, self._potential, self._gait, self.cloning = reward, potential, gait, 0.0
         self._scores = np.zeros((self.replay.capacity, 2), np.float32)
         self._demos_scores = self._scores[:0] if demos is None else self._scored(demos.split(demos.rows))
 
     @property
     def horizon_share(self) -> float:
-        """A potential guides only while the horizon is short, so with one it grows late."""
-        return (self.progress / GUIDED_UNTIL) ** 3 if self._potential else super().horizon_share
+        """A potential guides only while the horizon is short, so with one it grows late.
+
+        A gait's starts longer instead: a body that is paid for speed and sees no further lunges and falls.
+        """
+        usual = super().horizon_share
+        if not self._potential:
+            return usual
+        return GAIT_START + (1 - GAIT_START) * usual if self._gait else (self.progress / GUIDED_UNTIL) ** 3
 
     def _scored(self, rows: Transitions) -> np.ndarray:
         ahead = (1 - rows.terminated) * (self._potential(rows.next_observations) if self._potential else 0)

@@ -120,13 +120,37 @@ def test_a_saved_potential_means_what_it_did(version, expected):
     np.testing.assert_allclose(reward.potential([[-3, 0, 0], [0, 0, 0], [2, 2, 0]]), expected, atol=0.01)
 
 
-def test_a_gait_gets_no_potential():
+def gait(speed, unit=1.0):
+    """Posture, speed and a joint. The expert holds a posture that chance also holds, for a while."""
     estimate = RewardNetwork(SPACES, 0.99, model="linear", actions=False, width=1, activation="relu")
-    estimate.first_weight.data[0, 1] = 1
-    angles = np.arange(1000.0)
-    gait = np.float32(np.column_stack([np.cos(angles), np.sin(angles), np.cos(2 * angles)]))
-    expert, agent = (Replay.of(Demonstrations([Episode(path)]), SPACES) for path in (gait, gait / 2 - 1))
-    assert fit_potential(estimate, expert, agent) is None
+    estimate.first_weight.data[0, 0] = 1
+    times = np.arange(1000.0)
+    shown = np.column_stack([1 + 0.1 * np.sin(times), unit * (speed + np.cos(times)), np.cos(2 * times)])
+    random = np.column_stack([np.where(times < 500, -2, 2), unit * np.cos(times), np.sin(3 * times)])
+    random[:, 0] *= 0.4 if speed else 0.1
+    shown[:, 0] += 0 if speed else 2 * np.sin(times)
+    expert, agent = (
+        Replay.of(Demonstrations([Episode(np.float32(path))]), SPACES) for path in (shown, random)
+    )
+    return Reward(estimate).with_potential(fit_potential(estimate, expert, agent))
+
+
+@pytest.mark.parametrize("unit", [1.0, 100.0])
+def test_a_gaits_potential_rises_with_speed_up_to_the_experts_whatever_the_posture(unit, tmp_path):
+    gait(4, unit).save(tmp_path / "reward.npz")
+    reward = mlirl.load_reward(tmp_path / "reward.npz")
+    assert reward.has_ramp and not fitted(0).has_ramp
+    for posture in (-1, 1):
+        states = [[posture, unit * speed, 0] for speed in (-2, 1, 2, 4, 8)]
+        np.testing.assert_allclose(
+            reward.progress(states), [0, 0.25, 0.5, 1, 1], atol=0.03
+        )  # Its foot is soft.
+        # The expert is paid 1 more a step, which is 100 in returns.
+        np.testing.assert_allclose(reward.potential(states), [0, 25, 50, 100, 100], atol=3)
+
+
+def test_a_gait_whose_means_are_within_its_own_wavering_gets_no_potential():
+    assert not gait(0).has_potential
 
 
 def test_moving_what_chance_leaves_alone_is_more_of_the_way_than_reaching_for_it():

@@ -14,7 +14,7 @@ from tests.irl.tiny_runs import random_episodes, states_only, tiny_recipe, tiny_
 class Upright:
     """The cosine is the estimate, and ten times the speed is the potential."""
 
-    has_potential = True
+    has_potential, has_ramp = True, False
 
     def __call__(self, observations, actions):
         return observations[:, 0]
@@ -56,6 +56,15 @@ def test_the_potential_stands_for_what_the_discount_leaves_out_until_none_is(ste
     np.testing.assert_allclose(
         learner.score(learner.replay, None, learner.replay.latest()), expected, atol=1e-5
     )
+
+
+@pytest.mark.parametrize(
+    ("steps", "shaping", "horizon"), [(80, True, 2 * 5**0.8), (80, False, 2 * 5**0.5), (160, True, 10)]
+)
+def test_a_gaits_horizon_starts_three_fifths_grown(steps, shaping, horizon, monkeypatch):
+    monkeypatch.setattr(Upright, "has_ramp", True)
+    learner = until(retraining(200, shaping=shaping), steps).learner
+    assert 1 / (1 - learner.agent.gamma) == pytest.approx(horizon)
 
 
 @pytest.mark.parametrize(("replay_demos", "shown"), [(False, 0), (True, 2)])
