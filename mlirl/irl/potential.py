@@ -60,7 +60,7 @@ def fit_potential(estimate: RewardNetwork, expert: Replay, agent: Replay) -> Pot
         return None
     episodes = (steps == 0).sum()
     if lengths.sum() / episodes > MOST_WINDING * np.linalg.norm(np.diff(centres, axis=0), axis=1).sum():
-        return _ramp(rows.observations, random.observations, (top - low) / (1 - estimate.gamma))
+        return _ramp(rows.observations, random.observations, scale, (top - low) / (1 - estimate.gamma))
     typical = members[np.rint(along * (PHASES - 1)).astype(int), np.arange(len(at))] > 0
     headings = weights * hardness * _headings(shown * hardness, along, efforts[at] * typical)
     scatter = np.log1p(np.median(distances(shown, centres, axes).min(0)) / NEAR)
@@ -81,12 +81,12 @@ def fit_potential(estimate: RewardNetwork, expert: Replay, agent: Replay) -> Pot
     return Potential(centres, axes, peak, parts, headings, cost)
 
 
-def _ramp(shown: np.ndarray, random: np.ndarray, returns: float) -> Potential | None:
+def _ramp(shown: np.ndarray, random: np.ndarray, scale: np.ndarray, returns: float) -> Potential | None:
     """For a gait: from a random agent's mean to the expert's, in the inputs that chance does not hold.
 
     The estimate may be flat around a shuffle that the run never tried, and a new agent would settle there.
     """
-    centres, scale = np.array([random.mean(0, float), shown.mean(0, float)]), mean_and_scale(shown, random)[1]
+    centres = np.array([random.mean(0, float), shown.mean(0, float)])
     gap = centres[1] - centres[0]
     heading = beyond_chance(shown, random, scale) * gap / scale**2
     if not (shown @ heading).std() < MOST_WAVERING * (length := gap @ heading):

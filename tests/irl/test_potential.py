@@ -120,15 +120,13 @@ def test_a_saved_potential_means_what_it_did(version, expected):
     np.testing.assert_allclose(reward.potential([[-3, 0, 0], [0, 0, 0], [2, 2, 0]]), expected, atol=0.01)
 
 
-def gait(speed, unit=1.0):
-    """Posture, speed and a joint. The expert holds a posture that chance also holds, for a while."""
+def gait(speed, sway, drift, unit=1.0):
+    """Posture, speed and a joint. The expert's posture sways about 1, and chance holds one for a while."""
     estimate = RewardNetwork(SPACES, 0.99, model="linear", actions=False, width=1, activation="relu")
     estimate.first_weight.data[0, 0] = 1
     times = np.arange(1000.0)
-    shown = np.column_stack([1 + 0.1 * np.sin(times), unit * (speed + np.cos(times)), np.cos(2 * times)])
-    random = np.column_stack([np.where(times < 500, -2, 2), unit * np.cos(times), np.sin(3 * times)])
-    random[:, 0] *= 0.4 if speed else 0.1
-    shown[:, 0] += 0 if speed else 2 * np.sin(times)
+    shown = np.column_stack([1 + sway * np.sin(times), unit * (speed + np.cos(times)), np.cos(2 * times)])
+    random = np.column_stack([np.where(times < 500, -drift, drift), unit * np.cos(times), np.sin(3 * times)])
     expert, agent = (
         Replay.of(Demonstrations([Episode(np.float32(path))]), SPACES) for path in (shown, random)
     )
@@ -137,20 +135,19 @@ def gait(speed, unit=1.0):
 
 @pytest.mark.parametrize("unit", [1.0, 100.0])
 def test_a_gaits_potential_rises_with_speed_up_to_the_experts_whatever_the_posture(unit, tmp_path):
-    gait(4, unit).save(tmp_path / "reward.npz")
+    gait(speed=4, sway=0.1, drift=0.8, unit=unit).save(tmp_path / "reward.npz")
     reward = mlirl.load_reward(tmp_path / "reward.npz")
     assert reward.has_ramp and not fitted(0).has_ramp
     for posture in (-1, 1):
         states = [[posture, unit * speed, 0] for speed in (-2, 1, 2, 4, 8)]
-        np.testing.assert_allclose(
-            reward.progress(states), [0, 0.25, 0.5, 1, 1], atol=0.03
-        )  # Its foot is soft.
+        # The ramp's foot is soft.
+        np.testing.assert_allclose(reward.progress(states), [0, 0.25, 0.5, 1, 1], atol=0.03)
         # The expert is paid 1 more a step, which is 100 in returns.
         np.testing.assert_allclose(reward.potential(states), [0, 25, 50, 100, 100], atol=3)
 
 
 def test_a_gait_whose_means_are_within_its_own_wavering_gets_no_potential():
-    assert not gait(0).has_potential
+    assert not gait(speed=0, sway=2.1, drift=0.2).has_potential
 
 
 def test_moving_what_chance_leaves_alone_is_more_of_the_way_than_reaching_for_it():
